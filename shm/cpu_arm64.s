@@ -1,0 +1,20 @@
+#include "textflag.h"
+
+TEXT ·Prefetch(SB), NOSPLIT, $0-8
+	MOVD p+0(FP), R0
+	PRFM (R0), PLDL1KEEP
+	RET
+
+TEXT ·PrefetchWrite(SB), NOSPLIT, $0-8
+	MOVD p+0(FP), R0
+	PRFM (R0), PSTL1KEEP
+	PRFM 64(R0), PSTL1KEEP
+	RET
+
+TEXT ·Pause(SB), NOSPLIT, $0-0
+	YIELD
+	RET
+
+TEXT ·LoadFence(SB), NOSPLIT, $0-0
+	DMB $0x9 // ISHLD
+	RET

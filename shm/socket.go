@@ -1,0 +1,185 @@
+package shm
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"net"
+	"os"
+	"syscall"
+
+	"golang.org/x/sys/unix"
+)
+
+// maxFiles is the most descriptors that one packet carries.
+const maxFiles = 4
+
+// Socket is a Unix seqpacket socket that carries descriptors. Whoever held it
+// before may clear O_NONBLOCK, so every call says MSG_DONTWAIT for itself.
+type Socket struct {
+	closer io.Closer
+	raw    syscall.RawConn
+}
+
+// NewSocket takes over a "unixpacket" connection.
+func NewSocket(conn *net.UnixConn) *Socket {
+	raw, _ := conn.SyscallConn() // fails only for a nil connection
+	return &Socket{conn, raw}
+}
+
+// SocketPair returns the two ends of a new Socket.
+func SocketPair() (a, b *File, err error) {
+	fds, err := unix.Socketpair(unix.AF_UNIX, unix.SOCK_SEQPACKET|unix.SOCK_CLOEXEC|unix.SOCK_NONBLOCK, 0)
+	if err != nil {
+		return nil, nil, explain("create socket pair", err)
+	}
+	return newFile(fds[0]), newFile(fds[1]), nil
+}
+
+// Socket returns f as a Socket, if it is one. Closing either closes both.
+func (f *File) Socket() (*Socket, error) {
+	err := control(f.raw, "examine socket", func(fd int) error {
+		domain, _ := unix.GetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_DOMAIN)
+		kind, _ := unix.GetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_TYPE)
+		if domain != unix.AF_UNIX || kind != unix.SOCK_SEQPACKET {
+			return unix.ENOTSOCK
+		}
+		return nil
+	})
+	if err != nil {
+		return nil, err
+	}
+	return &Socket{f.f, f.raw}, nil
+}
+
+// Close closes the socket, and ends Receive and Watch.
+func (s *Socket) Close() { _ = s.closer.Close() }
+
+// Send sends a packet or fails at once: with EAGAIN where the socket is full,
+// with EPIPE where nobody will read it. The caller still owns the files.
+func (s *Socket) Send(packet []byte, files ...*File) error { return s.send(packet, files, nil) }
+
+func (s *Socket) send(packet []byte, files []*File, fds []int) error {
+	if len(files) > 0 {
+		return control(files[0].raw, "pass descriptor", func(fd int) error {
+			return s.send(packet, files[1:], append(fds, fd))
+		})
+	}
+	var rights []byte
+	if len(fds) > 0 {
+		rights = unix.UnixRights(fds...)
+	}
+	return control(s.raw, "send", func(fd int) error {
+		err := unix.Sendmsg(fd, packet, rights, nil, unix.MSG_DONTWAIT|unix.MSG_NOSIGNAL)
+		if errors.Is(err, unix.ECONNRESET) {
+			return unix.EPIPE
+		}
+		return err
+	})
+}
+
+// TryReceive takes the next packet or fails at once: with EAGAIN where there
+// is none yet, with io.EOF where none will come.
+func (s *Socket) TryReceive(buf []byte) (n int, files []*File, err error) {
+	var flags, rightsLen int
+	rights := make([]byte, unix.CmsgSpace(4*maxFiles))
+	err = s.read(func(fd int) (err error) {
+		n, rightsLen, flags, _, err = unix.Recvmsg(fd, buf, rights, unix.MSG_DONTWAIT|unix.MSG_CMSG_CLOEXEC)
+		return err
+	})
+	if err != nil {
+		return 0, nil, err
+	}
+	messages, _ := unix.ParseSocketControlMessage(rights[:rightsLen])
+	for i := range messages {
+		fds, _ := unix.ParseUnixRights(&messages[i])
+		for _, fd := range fds {
+			files = append(files, newFile(fd))
+		}
+	}
+	switch {
+	case flags&unix.MSG_CTRUNC != 0 && len(files) < maxFiles:
+		err = explain("receive descriptor", unix.EMFILE)
+	case flags&(unix.MSG_CTRUNC|unix.MSG_TRUNC) != 0:
+		err = fmt.Errorf("receive: %w", unix.EMSGSIZE)
+	case n == 0:
+		err = io.EOF
+	default:
+		return n, files, nil
+	}
+	CloseAll(files)
+	return 0, nil, err
+}
+
+// Peek copies the next packet, without its descriptors, and leaves it queued.
+func (s *Socket) Peek(buf []byte) (n int, err error) {
+	err = s.read(func(fd int) (err error) {
+		n, _, err = unix.Recvfrom(fd, buf, unix.MSG_DONTWAIT|unix.MSG_PEEK)
+		return err
+	})
+	return n, err
+}
+
+// read gets past ECONNRESET, which a peer that closed with packets unread
+// leaves, once, in front of what it had sent.
+func (s *Socket) read(call func(fd int) error) error {
+	return control(s.raw, "receive", func(fd int) error {
+		if err := call(fd); !errors.Is(err, unix.ECONNRESET) {
+			return err
+		}
+		return call(fd)
+	})
+}
+
+// HungUp reports whether the peer will send no more than it has.
+func (s *Socket) HungUp() bool {
+	poll := []unix.PollFd{{Events: unix.POLLRDHUP}}
+	err := control(s.raw, "poll", func(fd int) error {
+		poll[0].Fd = int32(fd)
+		_, err := unix.Poll(poll, 0)
+		return err
+	})
+	return err == nil && poll[0].Revents&(unix.POLLRDHUP|unix.POLLHUP) != 0
+}
+
+// Receive is TryReceive that waits for a packet.
+func (s *Socket) Receive(buf []byte) (n int, files []*File, err error) {
+	if gone := s.raw.Read(func(uintptr) bool {
+		n, files, err = s.TryReceive(buf)
+		return !errors.Is(err, unix.EAGAIN)
+	}); gone != nil {
+		return 0, nil, fmt.Errorf("receive: %w", os.ErrClosed)
+	}
+	return n, files, err
+}
+
+// Watch calls notify once, and again whenever a packet comes or the peer hangs
+// up, until the socket is closed. Close waits for notify, so notify must
+// neither call it nor wait for a goroutine that does.
+func (s *Socket) Watch(notify func()) {
+	_ = s.raw.Read(func(uintptr) bool { notify(); return false })
+}
+
+// Refuse makes the peer's further sends fail. What it has sent can still be read.
+func (s *Socket) Refuse() {
+	_ = control(s.raw, "shut down", func(fd int) error { return unix.Shutdown(fd, unix.SHUT_RD) })
+}
+
+// Unread reports whether the peer still has a packet of ours in its queue.
+// Descriptors there count against the sender's limit on open files.
+func (s *Socket) Unread() bool {
+	var queued int
+	_ = control(s.raw, "measure queue", func(fd int) (err error) {
+		queued, err = unix.IoctlGetInt(fd, unix.SIOCOUTQ)
+		return err
+	})
+	// The kernel leaves one byte charged while it frees the last packet.
+	return queued > 1
+}
+
+// CloseAll closes each file.
+func CloseAll(files []*File) {
+	for _, f := range files {
+		f.Close()
+	}
+}
