@@ -1,0 +1,132 @@
+package mailbox
+
+import (
+	"time"
+
+	"github.com/mailboxd/mailboxd/shm"
+)
+
+// unseatedPoll is how often a reader looks at the header while its writer does
+// not know of it, and so would not wake it.
+const unseatedPoll = 50 * time.Millisecond
+
+// offer is what the reader has yet to hear of: the newest generation, and the
+// last one before it that has a value.
+type offer struct{ older, newest *Source }
+
+// Reader follows a mailbox from one generation to the next. It keeps the old
+// generation's value until a newer one has published. One goroutine at a time
+// calls its methods, except Offer. The zero Reader has no generation yet.
+type Reader struct {
+	// steady is current's location while that word alone tells of news.
+	steady  *location
+	offered shm.Handoff[offer]
+	current *Source // has published
+	next    *Source // is newer, and has not
+
+	// Value is the last one taken. Its Seq is 0 before the first.
+	Value Value
+}
+
+// Offer hands over a newer generation, from one goroutine at a time. The older
+// ones must have stopped publishing. Those that the reader will never need
+// become Done, even if it makes no call.
+func (r *Reader) Offer(s *Source) {
+	old := r.offered.Load()
+	if old != nil {
+		keep, drop := old.older, old.newest
+		if drop.hasValue() {
+			keep, drop = drop, keep
+		}
+		if r.offered.CompareAndSwap(old, &offer{keep, s}) {
+			drop.finish()
+			return
+		}
+	}
+	r.offered.Swap(&offer{newest: s})
+}
+
+func (s *Source) finish() {
+	if s != nil {
+		s.done.Store(1)
+	}
+}
+
+// Idle reports that Value is still the latest. Where it says no, call Take.
+func (r *Reader) Idle() bool {
+	at := r.steady
+	return at != nil && at.word.Load()>>1|at.evicted.Load() == 0 && r.offered.Load() == nil
+}
+
+// Take brings Value up to date, and reports whether it changed. It ends the
+// reader's hold on the previous value's bytes.
+func (r *Reader) Take() bool {
+	if r.steady != nil && r.offered.Load() == nil {
+		return r.current.take(&r.Value)
+	}
+	r.steady = nil
+	// The offer first: it proves that next has published all it ever will.
+	o := r.offered.Swap(nil)
+	fresh := r.advance()
+	if o != nil {
+		for _, s := range [...]*Source{o.older, o.newest} {
+			if s != nil {
+				r.next.finish()
+				r.next = s
+				fresh = r.advance() || fresh
+			}
+		}
+	}
+	if r.next == nil && r.current != nil && r.current.delivered {
+		r.steady = r.current.at
+	}
+	return fresh
+}
+
+// advance takes from the next generation if it can, else from the current one.
+func (r *Reader) advance() bool {
+	if r.next != nil && r.next.take(&r.Value) {
+		r.current.finish()
+		r.current, r.next = r.next, nil
+		return true
+	}
+	return r.current != nil && r.current.take(&r.Value)
+}
+
+// Evicted reports whether the writer has stopped keeping Value for the reader.
+// Bytes that were read before it says no were whole. [evicted]
+func (r *Reader) Evicted() bool { return r.current != nil && r.current.at.evicted.Load() != 0 }
+
+// Ready reports whether Take has something to look at. It takes nothing.
+func (r *Reader) Ready() bool {
+	return r.offered.Load() != nil || r.next != nil && r.next.ready() || r.current != nil && r.current.ready()
+}
+
+// live returns the only generation that can still publish.
+func (r *Reader) live() *Source {
+	if r.next != nil {
+		return r.next
+	}
+	return r.current
+}
+
+// Arm asks the writer for one wake, and adds the word to sleep on. The caller
+// then checks Ready, sleeps at most for limit unless that is 0, and calls Disarm.
+func (r *Reader) Arm(watches []shm.Watch) (_ []shm.Watch, limit time.Duration) {
+	s := r.live()
+	if s == nil {
+		return watches, 0
+	}
+	s.at.word.CompareAndSwap(empty, sleeping)
+	if !s.delivered && s.seated.Load() == 0 {
+		limit = unseatedPoll
+	}
+	return append(watches, shm.Watch{Word: &s.at.word, Value: sleeping}), limit
+}
+
+// Disarm withdraws the request, so that the writer makes no needless call.
+func (r *Reader) Disarm() {
+	if s := r.live(); s != nil && s.at.word.Load() == sleeping {
+		s.at.word.CompareAndSwap(sleeping, empty)
+	}
+}
