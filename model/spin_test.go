@@ -139,7 +139,7 @@ func TestRunnerRefuses(t *testing.T) {
 	for name, c := range map[string]struct{ body, asCheck, asRefute string }{
 		"sound":     {"skip", "", "not found"},
 		"deadlock":  {"i == 1", "invalid end state", ""},
-		"too deep":  {"do :: i++ od", "incomplete", "incomplete"},
+		"too deep":  {"do :: i < 200 -> i++ :: else -> break od", "incomplete", "incomplete"},
 		"bad index": {"i = 2; a[i]++; a[0] == 0", "array index", "array index"},
 	} {
 		t.Run(name, func(t *testing.T) {
