@@ -56,13 +56,13 @@ type rule struct {
 // Default is the policy without a file: this process's user and root may do
 // everything, and nobody else anything.
 func Default() *Policy {
-	p := defaults()
+	p := defaults(memoryLimit())
 	p.rules = []rule{{names: []string{"*"}, users: []uint32{0, uint32(os.Geteuid())}, actions: actions}}
 	return p
 }
 
-func defaults() *Policy {
-	total := memoryLimit() / 4 * 3
+func defaults(memory int64) *Policy {
+	total := memory / 4 * 3
 	return &Policy{Keep: 10 * time.Minute, TotalMemory: total, quota: defaultQuota(total)}
 }
 
