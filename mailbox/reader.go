@@ -1,14 +1,16 @@
 package mailbox
 
 import (
+	"cmp"
+	"runtime"
 	"time"
 
 	"github.com/mailboxd/mailboxd/shm"
 )
 
-// unseatedPoll is how often a reader looks at the header while its writer does
-// not know of it, and so would not wake it.
-const unseatedPoll = 50 * time.Millisecond
+// poll is how often a reader looks again while it cannot count on a wake, as
+// when its writer does not know of it yet.
+const poll = 50 * time.Millisecond
 
 // offer is what the reader has yet to hear of: the newest generation, and the
 // last one before it that has a value.
@@ -23,14 +25,15 @@ type Reader struct {
 	offered shm.Handoff[offer]
 	current *Source // has published
 	next    *Source // is newer, and has not
+	armed   *Source // from Arm to Disarm, which keeps its word mapped
 
 	// Value is the last one taken. Its Seq is 0 before the first.
 	Value Value
 }
 
 // Offer hands over a newer generation, from one goroutine at a time. The older
-// ones must have stopped publishing. Those that the reader will never need
-// become Done, even if it makes no call.
+// ones must have stopped publishing. Even if the reader makes no call, all but
+// four at most become Done.
 func (r *Reader) Offer(s *Source) {
 	old := r.offered.Load()
 	if old != nil {
@@ -95,38 +98,47 @@ func (r *Reader) advance() bool {
 
 // Evicted reports whether the writer has stopped keeping Value for the reader.
 // Bytes that were read before it says no were whole. [evicted]
-func (r *Reader) Evicted() bool { return r.current != nil && r.current.at.evicted.Load() != 0 }
-
-// Ready reports whether Take has something to look at. It takes nothing.
-func (r *Reader) Ready() bool {
-	return r.offered.Load() != nil || r.next != nil && r.next.ready() || r.current != nil && r.current.ready()
+func (r *Reader) Evicted() bool {
+	shm.LoadFence() // or arm64 could read those bytes after the flag
+	return r.current != nil && r.current.at.evicted.Load() != 0
 }
 
-// live returns the only generation that can still publish.
-func (r *Reader) live() *Source {
-	if r.next != nil {
-		return r.next
-	}
-	return r.current
+// Ready reports whether Take would find a new value. It takes nothing, so Value
+// stays whole. Only a hostile writer can make it say yes in vain.
+func (r *Reader) Ready() bool {
+	o := r.offered.Load()
+	ready := o != nil && (o.older.ready() || o.newest.ready())
+	runtime.KeepAlive(o) // Offer may have dropped them, and their memory with them
+	return ready || r.next.ready() || r.current.ready()
 }
 
 // Arm asks the writer for one wake, and adds the word to sleep on. The caller
 // then checks Ready, sleeps at most for limit unless that is 0, and calls Disarm.
 func (r *Reader) Arm(watches []shm.Watch) (_ []shm.Watch, limit time.Duration) {
-	s := r.live()
-	if s == nil {
+	s := cmp.Or(r.next, r.current) // only the newest generation can still publish
+	if o := r.offered.Load(); o != nil {
+		s, limit = o.newest, poll
+	}
+	if r.armed = s; s == nil {
 		return watches, 0
 	}
-	s.at.word.CompareAndSwap(empty, sleeping)
-	if !s.delivered && s.seated.Load() == 0 {
-		limit = unseatedPoll
+	watch := shm.Watch{Word: &s.at.word, Value: sleeping}
+	if !s.at.word.CompareAndSwap(empty, sleeping) {
+		// Only Take can clear a repeat, and the caller may have a read open.
+		if word := s.at.word.Load(); s.repeats(word) {
+			watch.Value, limit = word, poll
+		}
 	}
-	return append(watches, shm.Watch{Word: &s.at.word, Value: sleeping}), limit
+	if !s.delivered && s.seated.Load() == 0 {
+		limit = poll
+	}
+	return append(watches, watch), limit
 }
 
 // Disarm withdraws the request, so that the writer makes no needless call.
 func (r *Reader) Disarm() {
-	if s := r.live(); s != nil && s.at.word.Load() == sleeping {
+	if s := r.armed; s != nil && s.at.word.Load() == sleeping {
 		s.at.word.CompareAndSwap(sleeping, empty)
 	}
+	r.armed = nil
 }

@@ -1,6 +1,8 @@
 package mailbox
 
 import (
+	"math"
+
 	"github.com/mailboxd/mailboxd/internal/stats"
 	"github.com/mailboxd/mailboxd/shm"
 )
@@ -32,8 +34,12 @@ type Source struct {
 	delivered bool   // the word has worked, so the header is of no more use
 }
 
-// NewSource joins a generation whose first value is number base+1.
+// NewSource joins a generation whose first value is number base+1. A base that
+// no honest writer reaches is ignored, so that numbers do not wrap round to 0.
 func NewSource(data *shm.Mapping, g Geometry, page *shm.Mapping, line uint, base uint64) *Source {
+	if base > math.MaxInt64 {
+		base = 0
+	}
 	s := &Source{data: data, page: page, mem: data.Bytes(), geometry: g, base: base}
 	s.head = shm.At[header](s.mem, 0)
 	s.at, s.counts = locate(page.Bytes(), line)
@@ -50,9 +56,23 @@ func (s *Source) Done() bool { return s.done.Load() != 0 }
 // hasValue reports whether the generation has published. It is safe anywhere.
 func (s *Source) hasValue() bool { return s.head.latest.Load() != 0 || s.at.word.Load() >= delivery }
 
-// ready reports whether take may find something.
+// ready reports whether take would find something. A nil Source has nothing.
 func (s *Source) ready() bool {
-	return s.at.word.Load() >= delivery || !s.delivered && s.head.latest.Load() != s.seen
+	if s == nil {
+		return false
+	}
+	word := s.at.word.Load()
+	return word >= delivery && !s.repeats(word) || !s.delivered && s.head.latest.Load() != s.seen
+}
+
+// repeats reports whether word delivers what the reader has already copied by
+// way of the header. A reader seated during a publication can get it both ways.
+func (s *Source) repeats(word uint32) bool {
+	if s.delivered || word < delivery {
+		return false
+	}
+	v, ok := s.geometry.value(s.mem, int(word-delivery))
+	return ok && v.Seq == s.seq
 }
 
 // take puts the generation's latest value in v, if that is new to the reader.
@@ -151,14 +171,9 @@ func (g Geometry) value(mem []byte, id int) (Value, bool) {
 
 // copyOf copies at most limit bytes of the value that latest names. The writer
 // may be reusing the buffer: the caller finds out, and then drops the copy.
-//
-//go:norace
 func (g Geometry) copyOf(mem []byte, latest uint64, limit int) (Value, bool) {
 	seq, id := splitLatest(latest)
 	v, ok := g.value(mem, id)
-	own := shm.Aligned(min(len(v.Data), limit))
-	copy(own, v.Data)
-	v.Data = own
-	shm.LoadFence()
+	v.Data = shm.Snapshot(v.Data[:min(len(v.Data), limit)])
 	return v, ok && v.Seq == seq
 }

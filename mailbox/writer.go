@@ -58,9 +58,9 @@ func NewWriter(m *shm.Mapping, g Geometry) *Writer {
 }
 
 // Seat replaces the roster of readers, from any goroutine. It has at most
-// Geometry.Readers seats, and a seat that has left never returns. Every Publish
-// that returns later has delivered to them, or had stored its value in the
-// header before this call. [roster]
+// Geometry.Readers seats, and a seat that has left never returns. The writer
+// keeps the slice. Every Publish that returns later has delivered to them, or
+// had stored its value in the header before this call. [roster]
 func (w *Writer) Seat(roster []*Seat) { w.pending.Swap(&roster) }
 
 // Buffer returns the bytes that the next Publish will publish.
@@ -95,6 +95,7 @@ func (w *Writer) Publish(n int, stamp int64) {
 	w.latest, w.length = id, n
 	// A reader seated since the check above may have looked at the header
 	// before that store, and may be asleep by now. [roster]
+	// On arm64 this load also keeps the caller's next plain stores behind that one.
 	if w.pending.Load() != nil {
 		w.reseat(id)
 	}
@@ -115,7 +116,7 @@ func (w *Writer) deliver(seats []*Seat, id, previous int) {
 			continue
 		}
 		if old == sleeping {
-			s.at.word.Wake()
+			s.at.word.WakeFew()
 		}
 		if previous != none {
 			w.pins[previous]++
@@ -143,6 +144,9 @@ func (w *Writer) reseat(id int) {
 		}
 	}
 	w.seats = *roster
+	// Before ARMv8.1 a plain store can pass an earlier swap, though no atomic
+	// load can. A late reader must see its delivery before its buffer changes.
+	w.head.latest.Load()
 }
 
 func (w *Writer) unpin(id int) {

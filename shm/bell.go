@@ -1,7 +1,9 @@
 package shm
 
 import (
+	"math"
 	"slices"
+	"sync"
 	"sync/atomic"
 	"time"
 )
@@ -24,13 +26,16 @@ type Bell struct {
 // parkLimit bounds a sleep that only a shared word can end.
 const parkLimit = 100 * time.Millisecond
 
+// longestLimit keeps a deadline from overflowing.
+const longestLimit = 24 * time.Hour
+
 // Rings counts the calls to Ring. Take it before checking what Ring announces.
 func (b *Bell) Rings() uint32 { return b.rings.Load() }
 
 // Ring ends the current Sleep, and any that starts from an older count.
 func (b *Bell) Ring() {
 	b.rings.Add(1)
-	b.rings.wake(futexPrivate)
+	b.rings.wake(futexPrivate, math.MaxInt32)
 	b.unpark(10)
 }
 
@@ -48,7 +53,9 @@ func (b *Bell) Sleep(rings uint32, watches []Watch, limit time.Duration) {
 	if hasWaitv() {
 		most = futexMaxWait - 1
 	}
+	limit = min(limit, longestLimit)
 	switch {
+	case limit < 0: // a deadline that has passed
 	case len(watches) == 0:
 		b.rings.sleep(rings, futexPrivate, limit)
 	case len(watches) > most:
@@ -79,19 +86,25 @@ func (b *Bell) park(rings uint32, w Watch, limit time.Duration) {
 func (b *Bell) sleepInGroups(rings uint32, watches []Watch, most int, limit time.Duration) {
 	var over atomic.Bool
 	var helpers []*Bell
+	var running sync.WaitGroup
 	for group := range slices.Chunk(slices.Clone(watches), most) {
 		helper := new(Bell)
 		helpers = append(helpers, helper)
-		go func() {
+		running.Go(func() {
 			helper.Sleep(0, group, 0)
 			if !over.Swap(true) {
 				b.Ring()
 			}
-		}()
+		})
 	}
 	b.rings.sleep(rings, futexPrivate, limit)
 	over.Store(true)
 	for _, helper := range helpers {
 		helper.Ring()
+	}
+	// A helper that lingers could use up a wake meant for the next Sleep. But
+	// a peer can keep a parked one waiting, and parking has a limit anyway.
+	if most > 1 {
+		running.Wait()
 	}
 }

@@ -14,6 +14,3 @@ func PrefetchWrite(p *byte)
 
 // Pause tells the processor that the caller is spinning.
 func Pause()
-
-// LoadFence keeps earlier plain loads ahead of later loads.
-func LoadFence()

@@ -15,7 +15,3 @@ TEXT ·PrefetchWrite(SB), NOSPLIT, $0-8
 TEXT ·Pause(SB), NOSPLIT, $0-0
 	PAUSE
 	RET
-
-// x86 never reorders loads.
-TEXT ·LoadFence(SB), NOSPLIT, $0-0
-	RET

@@ -19,6 +19,11 @@ type File struct {
 }
 
 func newFile(fd int) *File {
+	// Go polls only what is non-blocking now, and an earlier holder of a socket
+	// may have cleared the flag.
+	if isSeqpacket(fd) {
+		_ = unix.SetNonblock(fd, true) // File.Socket checks the outcome
+	}
 	f := os.NewFile(uintptr(fd), "mailboxd")
 	raw, _ := f.SyscallConn() // fails only for a nil file
 	return &File{f, raw}
@@ -75,9 +80,10 @@ func procPath(fd int) string { return "/proc/self/fd/" + strconv.Itoa(fd) }
 // Reopen opens the segment afresh, so that the result has its own place (see
 // Hold). It needs /proc, and works only for the segment's creator.
 func (f *File) Reopen(writable bool) (*File, error) {
-	flags := unix.O_RDONLY | unix.O_CLOEXEC
+	// Without O_NONBLOCK, a holder's lease would stall the call for 45 seconds.
+	flags := unix.O_RDONLY | unix.O_CLOEXEC | unix.O_NONBLOCK
 	if writable {
-		flags = unix.O_RDWR | unix.O_CLOEXEC
+		flags |= unix.O_RDWR
 	}
 	var opened int
 	err := control(f.raw, "reopen segment through /proc", func(fd int) (err error) {

@@ -20,10 +20,20 @@ const (
 
 // Wake wakes everyone who sleeps on the word, and reports whether anyone did.
 // The call never blocks, so the Go scheduler is not told of it.
-func (w *Word32) Wake() bool { return w.wake(0) }
+func (w *Word32) Wake() bool { return w.wake(0, math.MaxInt32) }
 
-func (w *Word32) wake(flags uintptr) bool {
-	n, _, errno := unix.RawSyscall(unix.SYS_FUTEX, uintptr(unsafe.Pointer(w)), futexWake|flags, math.MaxInt32)
+// WakeFew is Wake for a word with one honest sleeper. Waking everyone would let
+// a peer that parks a crowd of threads there decide how long the call takes.
+func (w *Word32) WakeFew() { w.wake(0, few) }
+
+// few leaves room for threads that a Bell without futex_waitv has yet to recall.
+const few = 4
+
+func (w *Word32) wake(flags, most uintptr) bool {
+	if flags == 0 && w.wakeIsHooked() {
+		return true
+	}
+	n, _, errno := unix.RawSyscall(unix.SYS_FUTEX, uintptr(unsafe.Pointer(w)), futexWake|flags, most)
 	return errno == 0 && n > 0
 }
 

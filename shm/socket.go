@@ -7,6 +7,7 @@ import (
 	"net"
 	"os"
 	"syscall"
+	"time"
 
 	"golang.org/x/sys/unix"
 )
@@ -36,15 +37,19 @@ func SocketPair() (a, b *File, err error) {
 	return newFile(fds[0]), newFile(fds[1]), nil
 }
 
+func isSeqpacket(fd int) bool {
+	domain, _ := unix.GetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_DOMAIN)
+	kind, _ := unix.GetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_TYPE)
+	return domain == unix.AF_UNIX && kind == unix.SOCK_SEQPACKET
+}
+
 // Socket returns f as a Socket, if it is one. Closing either closes both.
 func (f *File) Socket() (*Socket, error) {
 	err := control(f.raw, "examine socket", func(fd int) error {
-		domain, _ := unix.GetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_DOMAIN)
-		kind, _ := unix.GetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_TYPE)
-		if domain != unix.AF_UNIX || kind != unix.SOCK_SEQPACKET {
+		if !isSeqpacket(fd) {
 			return unix.ENOTSOCK
 		}
-		return nil
+		return f.f.SetDeadline(time.Time{}) // fails where Go cannot poll it
 	})
 	if err != nil {
 		return nil, err

@@ -19,3 +19,12 @@ func Aligned(n int) []byte {
 	skip := int(-uintptr(unsafe.Pointer(&b[0])) % Line)
 	return b[skip : skip+n : skip+n]
 }
+
+// Snapshot copies bytes that another process may be writing, onto a cache line.
+// The copy is complete before any later load, which can so tell if it is whole.
+func Snapshot(shared []byte) []byte {
+	own := Aligned(len(shared))
+	copyShared(own, shared)
+	LoadFence()
+	return own
+}

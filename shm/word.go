@@ -13,20 +13,20 @@ func Lines(n int) int { return (n + Line - 1) &^ (Line - 1) }
 type Word32 struct{ v uint32 }
 
 // Load returns the word.
-func (w *Word32) Load() uint32 { step(); return atomic.LoadUint32(&w.v) }
+func (w *Word32) Load() uint32 { w.step(); return atomic.LoadUint32(&w.v) }
 
 // Store sets the word.
-func (w *Word32) Store(v uint32) { step(); atomic.StoreUint32(&w.v, v) }
+func (w *Word32) Store(v uint32) { w.step(); atomic.StoreUint32(&w.v, v) }
 
 // Swap sets the word and returns what it held.
-func (w *Word32) Swap(v uint32) uint32 { step(); return atomic.SwapUint32(&w.v, v) }
+func (w *Word32) Swap(v uint32) uint32 { w.step(); return atomic.SwapUint32(&w.v, v) }
 
 // Add adds to the word and returns the sum.
-func (w *Word32) Add(v uint32) uint32 { step(); return atomic.AddUint32(&w.v, v) }
+func (w *Word32) Add(v uint32) uint32 { w.step(); return atomic.AddUint32(&w.v, v) }
 
 // CompareAndSwap sets the word if it holds old.
 func (w *Word32) CompareAndSwap(old, v uint32) bool {
-	step()
+	w.step()
 	return atomic.CompareAndSwapUint32(&w.v, old, v)
 }
 
@@ -34,14 +34,14 @@ func (w *Word32) CompareAndSwap(old, v uint32) bool {
 type Word64 struct{ v uint64 }
 
 // Load returns the word.
-func (w *Word64) Load() uint64 { step(); return atomic.LoadUint64(&w.v) }
+func (w *Word64) Load() uint64 { w.step(); return atomic.LoadUint64(&w.v) }
 
 // Store sets the word.
-func (w *Word64) Store(v uint64) { step(); atomic.StoreUint64(&w.v, v) }
+func (w *Word64) Store(v uint64) { w.step(); atomic.StoreUint64(&w.v, v) }
 
 // CompareAndSwap sets the word if it holds old.
 func (w *Word64) CompareAndSwap(old, v uint64) bool {
-	step()
+	w.step()
 	return atomic.CompareAndSwapUint64(&w.v, old, v)
 }
 
@@ -49,14 +49,14 @@ func (w *Word64) CompareAndSwap(old, v uint64) bool {
 // whose readers check what they find there against something else.
 //
 //go:norace
-func (w *Word64) Hint(v uint64) { step(); w.v = v }
+func (w *Word64) Hint(v uint64) { w.step(); w.v = v }
 
 // Cell is a shared number that takes no part in synchronisation: a counter, or
 // a field that a later store to a word publishes. One process writes it.
 type Cell struct{ v uint64 }
 
 // Get loads the cell exactly once, so that a check of the result holds.
-func (c *Cell) Get() uint64 { return atomic.LoadUint64(&c.v) }
+func (c *Cell) Get() uint64 { c.note(); return atomic.LoadUint64(&c.v) }
 
 // Set stores without a fence; an atomic store costs as much as an exchange.
 //
@@ -72,10 +72,10 @@ func (c *Cell) Add(v uint64) { c.v += v }
 type Handoff[T any] struct{ p atomic.Pointer[T] }
 
 // Load returns what is on offer, or nil.
-func (h *Handoff[T]) Load() *T { step(); return h.p.Load() }
+func (h *Handoff[T]) Load() *T { h.step(nil); return h.p.Load() }
 
 // Swap replaces what is on offer and returns it.
-func (h *Handoff[T]) Swap(v *T) *T { step(); return h.p.Swap(v) }
+func (h *Handoff[T]) Swap(v *T) *T { h.step(v); return h.p.Swap(v) }
 
 // CompareAndSwap replaces old if it is still on offer.
-func (h *Handoff[T]) CompareAndSwap(old, v *T) bool { step(); return h.p.CompareAndSwap(old, v) }
+func (h *Handoff[T]) CompareAndSwap(old, v *T) bool { h.step(v); return h.p.CompareAndSwap(old, v) }

@@ -61,11 +61,22 @@ func describe(t reflect.Type, path string) (d *pb.Type, err error) {
 		}
 	default:
 		if scalarSizes[d.GetKind()] == 0 {
-			err = fmt.Errorf("%s is a %s (%s), which means nothing in another process; use numbers, bools, arrays and structs of those",
-				path, strings.Replace(d.GetKind(), "ptr", "pointer", 1), t)
+			err = fmt.Errorf("%s is %s (%s), which means nothing in another process; use numbers, bools, arrays and structs of those",
+				path, noun(t.Kind()), t)
 		}
 	}
 	return d, err
+}
+
+func noun(k reflect.Kind) string {
+	switch k {
+	case reflect.Pointer, reflect.UnsafePointer, reflect.Uintptr:
+		return "a pointer"
+	case reflect.Interface:
+		return "an interface"
+	default:
+		return "a " + k.String()
+	}
 }
 
 // Check makes sure that a description from another process is small, has
@@ -93,6 +104,10 @@ func check(t *pb.Type, depth int, nodes *int) error {
 	case t.GetKind() == Array:
 		if n := t.GetLength(); n < 0 || n > maxSize || n*t.GetElement().GetSize() != size {
 			return errors.New("an array's size is not that of its elements")
+		}
+		// Nested, these would cost whoever walks a value time without end.
+		if size == 0 && t.GetLength() > 0 {
+			return errors.New("an array's elements have no size; remove it")
 		}
 		return check(t.GetElement(), depth+1, nodes)
 	case t.GetKind() != Struct && (size == 0 || scalarSizes[t.GetKind()] != size):
