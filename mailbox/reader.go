@@ -104,7 +104,8 @@ func (r *Reader) Evicted() bool {
 }
 
 // Ready reports whether Take would find a new value. It takes nothing, so Value
-// stays whole. Only a hostile writer can make it say yes in vain.
+// stays whole. A yes can be in vain if the writer is hostile, or if it overtakes
+// the copy of a reader that it has not seated yet.
 func (r *Reader) Ready() bool {
 	o := r.offered.Load()
 	ready := o != nil && (o.older.ready() || o.newest.ready())
