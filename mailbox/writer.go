@@ -89,8 +89,8 @@ func (w *Writer) Publish(n int, stamp int64) {
 	} else {
 		w.deliver(w.seats, id, previous)
 	}
-	// After the swaps: a late reader that finds this word changed must find
-	// that its own has too. [latest]
+	// After the swaps, so that seated readers do not wait for it. Both come
+	// before previous is reused, which is what a late reader goes by. [latest]
 	w.head.latest.Store(w.seq<<bufferBits | uint64(id))
 	w.latest, w.length = id, n
 	// A reader seated since the check above may have looked at the header
