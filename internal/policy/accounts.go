@@ -45,10 +45,10 @@ func lookupGroup(name string) (uint32, error) {
 	return uint32(id), err
 }
 
-// account returns the id that name stands for. A number is an id, whether or
-// not an account has it: a container's users have none on the host.
+// account returns the id that name stands for. A decimal number is an id, whether
+// or not an account has it: a container's users have none on the host.
 func (r resolver) account(at place, what, name string, find lookup) (id uint32, ok bool) {
-	if n, ok := parseInteger(name); ok {
+	if n, err := strconv.ParseInt(name, 10, 64); err == nil {
 		if n < 0 || n > maxID {
 			r.fail(at, "%s id %d is out of range: write 0 to %d", what, n, int64(maxID))
 			return 0, false

@@ -84,8 +84,6 @@ func list(want string, each *shape) *shape {
 	return s
 }
 
-func (s *shape) isList() bool { return slices.Contains(s.kinds, unstable.Array) }
-
 const (
 	wantSize     = `a number of bytes, or a size in quotes such as "64MiB" (B, KiB, MiB, GiB, TiB, kB, MB, GB, TB)`
 	wantDuration = `a time in quotes such as "90s", "10m" or "24h"`
@@ -121,7 +119,7 @@ var format = func() *shape {
 // remedyFor says what to do about a key that the table s does not have.
 func (s *shape) remedyFor(key string) string {
 	var homes []string
-	if format.keys[key] != nil && format.keys[key].kinds[0] != unstable.Table && !format.keys[key].isList() {
+	if top := format.keys[key]; top != nil && top.keys == nil && top.each == nil {
 		homes = append(homes, "above the first section")
 	}
 	if format.keys["allow"].each.keys[key] != nil {

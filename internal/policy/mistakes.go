@@ -101,9 +101,7 @@ func (s *source) failSyntax(offset int, cause string) {
 	if m := leadingKey.FindStringSubmatch(code); m != nil {
 		key = m[1]
 	}
-	odd := strings.IndexFunc(code, func(r rune) bool {
-		return r > unicode.MaxASCII && !unicode.IsGraphic(r) || r != ' ' && unicode.Is(unicode.Zs, r)
-	})
+	odd := strings.IndexFunc(code, func(r rune) bool { return r > unicode.MaxASCII && !unicode.IsPrint(r) })
 	switch {
 	case strings.ContainsRune(line, 0):
 		cause = "not text: save the policy as UTF-8"
@@ -111,10 +109,14 @@ func (s *source) failSyntax(offset int, cause string) {
 		cause = `smart quotes: write straight ones (")`
 	case strings.Contains(code, "\uFFFD"):
 		cause = `a character that is not UTF-8: save the file as UTF-8, with straight quotes (")`
+	case strings.HasPrefix(line, "```"):
+		cause = "a Markdown fence: delete this line"
 	case odd >= 0:
 		cause = fmt.Sprintf("invisible character %U: delete it, or type a plain space", []rune(code[odd:])[0])
 	case strings.Contains(strings.TrimSuffix(line, "\r"), "\r"):
 		cause = "a carriage return without a line feed: save the file with LF or CRLF line ends"
+	case strings.HasPrefix(cause, "expected ','") && strings.TrimSpace(line) == strings.TrimSpace(rest):
+		key, cause = "", cause+": add it at the end of the value above this line"
 	default:
 		cause += `: write key = value, with text and sizes in "quotes", commas between a list's items and every bracket closed`
 	}

@@ -34,12 +34,10 @@ func parseSize(text string) (bytes float64, ok bool) {
 // parseInteger reads TOML's spellings. A leading zero does not mean octal.
 func parseInteger(text string) (n int64, ok bool) {
 	base := 10
-	if len(text) > 2 && text[0] == '0' && strings.Contains("xob", text[1:2]) {
+	if len(text) > 2 && text[0] == '0' && strings.ContainsAny(text[1:2], "xob") {
 		base = 0
-	} else if !strings.HasPrefix(text, "_") { // _1 can be a user's name
-		text = strings.ReplaceAll(text, "_", "")
 	}
-	n, err := strconv.ParseInt(text, base, 64)
+	n, err := strconv.ParseInt(strings.ReplaceAll(text, "_", ""), base, 64)
 	return n, err == nil
 }
 
