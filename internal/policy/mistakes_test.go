@@ -41,7 +41,7 @@ var wrongFiles = []struct{ text, where, remedy string }{
 	{"version = '1'", "1: version: cannot be a string", "version = 1"},
 	{"novel = 1\nversion = 2\n[[deny]]\n???", "2: version: format 2 is newer", "upgrade mailboxd"},
 
-	{"versoin = 1", "1: versoin: unknown key", `did you mean "version"?`},
+	{"versi0n = 1", "1: versi0n: unknown key", `did you mean "version"?`},
 	{v1 + "[[alow]]\nnames = ['a']", "2: alow: unknown key", `did you mean "allow"?`},
 	{v1 + "[[deny]]", "2: deny: unknown key", "allow, keep, mailbox, quota, version"},
 	{v1 + aRule + "Users = ['*']", "6: allow.Users: unknown key", `did you mean "users"?`},
