@@ -1,0 +1,168 @@
+package registrar
+
+import (
+	"crypto/rand"
+	"errors"
+	"net"
+	"os"
+	"time"
+
+	"github.com/mailboxd/mailboxd/internal/wire"
+	"github.com/mailboxd/mailboxd/shm"
+)
+
+// ticket stands for a descriptor, once, and only for the process that got it.
+type ticket [wire.TicketSize]byte
+
+func newTicket() (t ticket) {
+	_, _ = rand.Read(t[:]) // it never fails
+	return t
+}
+
+// deposit is a segment that a client has brought back, until its Open claims it.
+type deposit struct {
+	caller *caller
+	file   *shm.File
+	name   string
+	expiry *time.Timer
+}
+
+const depositLife = 30 * time.Second
+
+func (c *caller) is(other *caller) bool { return c.UID == other.UID && c.PID == other.PID }
+
+func (r *Registrar) serveDesks() {
+	for {
+		conn, err := r.site.desk.AcceptUnix()
+		if errors.Is(err, net.ErrClosed) {
+			return
+		} else if err != nil { // out of descriptors, for now
+			time.Sleep(wire.Retry)
+			continue
+		}
+		socket := shm.NewSocket(conn)
+		if c := r.openDesk(conn, socket); c != nil {
+			r.running.Go(func() {
+				r.serveDesk(c, socket)
+				r.closeDesk(c, socket)
+			})
+		} else {
+			socket.Close()
+		}
+	}
+}
+
+func (r *Registrar) openDesk(conn *net.UnixConn, socket *shm.Socket) *caller {
+	who, err := shm.PeerCredentials(conn)
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if err != nil || r.stopping {
+		return nil
+	}
+	c := r.greet(who, desks)
+	if c.refusal != nil {
+		return nil
+	}
+	r.desks[socket] = struct{}{}
+	return c
+}
+
+func (r *Registrar) closeDesk(c *caller, socket *shm.Socket) {
+	socket.Close()
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	delete(r.desks, socket)
+	if c.process.used[deposits] > 0 {
+		for t, d := range r.deposits {
+			if d.caller == c {
+				r.withdraw(t).file.Close()
+			}
+		}
+	}
+	r.unclaim(c, desks)
+}
+
+// serveDesk answers until the client hangs up or breaks the protocol.
+func (r *Registrar) serveDesk(c *caller, socket *shm.Socket) {
+	request := make([]byte, 1+wire.TicketSize)
+	for {
+		n, files, err := socket.Receive(request)
+		var answer []byte
+		var reply []*shm.File
+		switch {
+		// Descriptors that a client leaves unread count against our limit, so
+		// one that asks again before it has read the last answer is cut off.
+		case err != nil || socket.Unread():
+		case request[0] == wire.Fetch && n == len(request) && len(files) == 0:
+			answer, reply = r.fetch(c, ticket(request[1:]))
+		case request[0] == wire.Deposit && n == 1 && len(files) == 1:
+			answer = r.deposit(c, files[0])
+		}
+		shm.CloseAll(files)
+		if answer == nil {
+			return
+		}
+		if err = socket.Send(answer, reply...); err != nil {
+			err = socket.Send(failure(err))
+		}
+		if shm.CloseAll(reply); err != nil {
+			return
+		}
+	}
+}
+
+func failure(err error) []byte { return append([]byte{wire.Failed}, err.Error()...) }
+
+func (r *Registrar) fetch(c *caller, t ticket) ([]byte, []*shm.File) {
+	r.mu.Lock()
+	h := r.tickets[t]
+	valid := h != nil && h.member.caller.is(c)
+	if valid {
+		delete(r.tickets, t)
+	}
+	r.mu.Unlock()
+	if !valid {
+		return []byte{wire.Stale}, nil
+	}
+	file, err := h.segment.copyFor(h.member.role)
+	switch {
+	case errors.Is(err, os.ErrClosed):
+		return []byte{wire.Stale}, nil
+	case err != nil:
+		return failure(err), nil
+	}
+	return []byte{wire.OK}, []*shm.File{file}
+}
+
+func (r *Registrar) deposit(c *caller, brought *shm.File) []byte {
+	file, name, err := ownSegment(brought)
+	if err != nil {
+		return failure(err)
+	}
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if err := r.claim(c, deposits); err != nil {
+		file.Close()
+		return failure(err)
+	}
+	t := newTicket()
+	r.deposits[t] = &deposit{c, file, name, time.AfterFunc(depositLife, func() {
+		r.mu.Lock()
+		defer r.mu.Unlock()
+		if d := r.withdraw(t); d != nil {
+			d.file.Close()
+		}
+	})}
+	return append([]byte{wire.OK}, t[:]...)
+}
+
+// withdraw takes a deposit off the books, and returns it or nil.
+func (r *Registrar) withdraw(t ticket) *deposit {
+	d := r.deposits[t]
+	if d != nil {
+		delete(r.deposits, t)
+		d.expiry.Stop()
+		r.unclaim(d.caller, deposits)
+	}
+	return d
+}

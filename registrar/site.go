@@ -1,0 +1,127 @@
+package registrar
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"net"
+	"os"
+	"path/filepath"
+	"syscall"
+
+	"github.com/mailboxd/mailboxd/internal/wire"
+	"github.com/mailboxd/mailboxd/shm"
+)
+
+// site is a socket path, and the lock file that says who owns it. A lock file
+// that is left behind tells the next registrar that clients may come back.
+type site struct {
+	path       string
+	lock       *os.File
+	main, desk *net.UnixListener
+	restarts   uint64
+}
+
+const lockFormat = "pid %d uid %d restarts %d\n"
+
+func occupy(config Config) (_ *site, err error) {
+	s := &site{path: config.Socket, main: config.Listener}
+	if s.main != nil {
+		s.path = s.main.Addr().String()
+	} else if s.path == "" {
+		if s.path, err = wire.ListenPath(); err != nil {
+			return nil, err
+		}
+	}
+	if err := wire.CheckPath(s.path); err != nil {
+		return nil, err
+	}
+	if err := s.takeLock(); err != nil {
+		return nil, err
+	}
+	if s.desk, err = listen("unixpacket", wire.DeskPath(s.path)); err == nil && s.main == nil {
+		s.main, err = listen("unix", s.path)
+	}
+	if err != nil {
+		s.stopListening()
+		s.vacate(s.restarts > 0)
+		return nil, err
+	}
+	return s, nil
+}
+
+func (s *site) takeLock() error {
+	name := s.path + ".lock"
+	_ = os.MkdirAll(filepath.Dir(name), 0o755) // the open says what is wrong
+	for s.lock == nil {
+		f, err := os.OpenFile(name, os.O_RDWR|os.O_CREATE|syscall.O_NOFOLLOW, 0o600)
+		if err != nil {
+			return fmt.Errorf("cannot use the socket %s: %w; choose a path in a folder that you can write, and that no other user's mailboxd uses", s.path, err)
+		}
+		free, err := shm.LockFile(f)
+		var pid, uid int
+		_, unread := fmt.Fscanf(io.NewSectionReader(f, 0, 128), lockFormat, &pid, &uid, &s.restarts)
+		if !free {
+			_ = f.Close()
+			if err == nil {
+				err = fmt.Errorf("another mailboxd (pid %d, uid %d) holds %s; stop it, or choose another socket", pid, uid, s.path)
+			}
+			return err
+		}
+		if !stillNamed(f, name) { // its holder removed it as we opened it
+			_ = f.Close()
+			s.restarts = 0
+			continue
+		}
+		if s.lock = f; unread == nil {
+			s.restarts++
+		}
+	}
+	text := fmt.Appendf(nil, lockFormat, os.Getpid(), os.Geteuid(), s.restarts)
+	_, err := s.lock.WriteAt(text, 0)
+	if err = errors.Join(err, s.lock.Truncate(int64(len(text)))); err != nil {
+		_ = s.lock.Close()
+	}
+	return err
+}
+
+func stillNamed(f *os.File, name string) bool {
+	held, err := f.Stat()
+	named, gone := os.Lstat(name)
+	return err == nil && gone == nil && os.SameFile(held, named)
+}
+
+// listen replaces a dead registrar's socket. Anyone may connect to the new one:
+// the policy decides who is let in, and can then say why not.
+func listen(network, path string) (*net.UnixListener, error) {
+	if info, err := os.Lstat(path); err == nil && info.Mode().Type() != fs.ModeSocket {
+		return nil, fmt.Errorf("%s exists and is not a socket; move it, or choose another path", path)
+	}
+	_ = os.Remove(path)
+	l, err := net.ListenUnix(network, &net.UnixAddr{Name: path})
+	if err != nil {
+		return nil, err
+	}
+	if err := os.Chmod(path, 0o666); err != nil {
+		_ = l.Close()
+		return nil, err
+	}
+	return l, nil
+}
+
+func (s *site) stopListening() {
+	for _, l := range []*net.UnixListener{s.main, s.desk} {
+		if l != nil {
+			_ = l.Close()
+		}
+	}
+}
+
+// vacate gives up the path. awaited says that clients will look for a successor.
+func (s *site) vacate(awaited bool) {
+	if !awaited {
+		_ = os.Remove(s.lock.Name())
+	}
+	_ = s.lock.Close()
+}
