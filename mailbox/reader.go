@@ -67,7 +67,13 @@ func (r *Reader) Take() bool {
 	if r.steady != nil && r.offered.Load() == nil {
 		return r.current.take(&r.Value)
 	}
+	return r.takeAcross()
+}
+
+// takeAcross is Take for a reader that is new, or between generations.
+func (r *Reader) takeAcross() bool {
 	r.steady = nil
+	before := r.Value.Seq
 	// The offer first: it proves that next has published all it ever will.
 	o := r.offered.Swap(nil)
 	fresh := r.advance()
@@ -82,6 +88,9 @@ func (r *Reader) Take() bool {
 	}
 	if r.next == nil && r.current != nil && r.current.delivered {
 		r.steady = r.current.at
+	}
+	if fresh { // the caller never sees the values that were passed on the way
+		r.Value.Skipped = skipped(before, r.Value.Seq)
 	}
 	return fresh
 }

@@ -141,9 +141,7 @@ func (s *Source) accept(v *Value, got Value) bool {
 	}
 	s.seq = got.Seq
 	got.Seq += s.base
-	if v.Seq != 0 {
-		got.Skipped = got.Seq - v.Seq - 1
-	}
+	got.Skipped = skipped(v.Seq, got.Seq)
 	*v = got
 	s.counts.Position.Set(s.seq)
 	s.counts.Skipped.Add(got.Skipped)
@@ -153,6 +151,14 @@ func (s *Source) accept(v *Value, got Value) bool {
 		s.counts.Count(len(got.Data), got.Stamp)
 	}
 	return true
+}
+
+// skipped counts the values between two. A reader's first has none before it.
+func skipped(from, to uint64) uint64 {
+	if from == 0 {
+		return 0
+	}
+	return to - from - 1
 }
 
 // value reads buffer id. Each field is loaded once and then checked.
