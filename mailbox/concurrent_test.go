@@ -8,6 +8,9 @@ import (
 	"sync"
 	"sync/atomic"
 	"testing"
+	"unsafe"
+
+	"golang.org/x/sys/unix"
 
 	"github.com/mailboxd/mailboxd/internal/testkit"
 	"github.com/mailboxd/mailboxd/shm"
@@ -127,6 +130,34 @@ func TestSleepingPingPong(t *testing.T) {
 		}()
 	}
 	testkit.Eventually(t, "both players finish", func() bool { return done.Load() == 2 })
+}
+
+// A reader that parks many threads on its word must not make Publish wake them all.
+func TestPublishDoesNotWakeACrowd(t *testing.T) {
+	const crowd, futexWait, futexRequeue = 16, 0, 3
+	g := newGeneration(small)
+	word := &g.join(new(Reader), 0).at.word
+	futex := func(op, value, most uintptr) int {
+		n, _, _ := unix.Syscall6(unix.SYS_FUTEX, uintptr(unsafe.Pointer(word)), op, value, most, uintptr(unsafe.Pointer(word)), 0)
+		return int(n)
+	}
+	word.Store(sleeping)
+	var threads sync.WaitGroup
+	for range crowd {
+		threads.Go(func() {
+			for word.Load() == sleeping {
+				futex(futexWait, sleeping, 0)
+			}
+		})
+	}
+	asleep := func() int { return futex(futexRequeue, 0, crowd) } // onto the same word, to count them
+	testkit.Eventually(t, "all sleep", func() bool { return asleep() == crowd })
+	g.publish("x")
+	if left := asleep(); left < crowd/2 || left == crowd {
+		t.Errorf("%d of %d still sleep", left, crowd)
+	}
+	word.Wake()
+	threads.Wait()
 }
 
 func TestHotPathAllocatesNothing(t *testing.T) {
