@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"syscall"
 
 	"github.com/mailboxd/mailboxd/internal/flow"
 	"github.com/mailboxd/mailboxd/shm"
@@ -26,7 +27,8 @@ type End struct {
 
 // Open takes over a parcel, even where it fails. The caller keeps own, and
 // releases it after the End. notify is called, on any goroutine, when a half may
-// have become ready in a way that no watched word shows.
+// have become ready in a way that no watched word shows. It must not wait, or
+// call the End.
 func Open(p *Parcel, own Ring, notify func()) (*End, error) {
 	Format().Put(own.Memory.Bytes())
 	e := &End{own: own, head: shm.At[header](own.Memory.Bytes(), 0), name: p.Terms.Name, notify: notify}
@@ -48,19 +50,19 @@ func Open(p *Parcel, own Ring, notify func()) (*End, error) {
 	out.end, out.mine, out.slots = e, &e.head.sending, own.Memory.Bytes()[headerSize:]
 	out.file, out.socket, p.outbound = p.outbound, socket, nil
 	in.end, in.mine = e, &e.head.receiving
+	if p.Unheard != "" {
+		out.fail(errorOf(p.Unheard))
+	}
 	if err := out.append(&record{Ring: own.ref(0), ring: own.File}); err != nil && !errors.Is(err, errUnheard) {
 		discard(&p.record, causeCancelled)
 		e.Close(true)
 		return nil, err
 	}
-	go socket.Watch(func() {
-		out.listen()
-		notify()
-	})
+	go socket.Watch(out.listen)
 	if err := in.follow(&p.record); err != nil {
 		in.fail(err)
 	}
-	_, _ = in.find() // maps the peer's ring now, if it is there
+	_, _ = in.find(true) // maps the peer's ring now, if it is there
 	return e, nil
 }
 
@@ -71,9 +73,12 @@ func (e *End) Close(cancel bool) {
 	if cancel || e.session != nil && !e.session.finished() {
 		cause = causeCancelled
 	}
-	file := e.Sender.surrender(os.ErrClosed)
+	file, failure := e.Sender.surrender()
 	if file == nil {
 		return
+	}
+	if failure != nil && !errors.Is(failure, ErrEnded) {
+		cause = causeOf(failure) // a broken conversation has no orderly end
 	}
 	// The record first, so that a peer that sees the flag finds the cause.
 	sayOver(file, cause)
@@ -89,6 +94,9 @@ func (e *End) Close(cancel bool) {
 // fails with ErrProtocol. Each peer reads what its end's holder had sent, then
 // what the other peer had sent and was still unread, then the other peer's ring.
 func Link(a, b *End) error {
+	if a == b {
+		return fmt.Errorf("%w: an endpoint cannot be linked to itself", ErrProtocol)
+	}
 	if err := checkDual(a.session, b.session); err != nil {
 		return err
 	}
@@ -113,19 +121,25 @@ func (out *Sender) append(r *record) error {
 	if out.listen(); out.failure.Load() != nil {
 		return fmt.Errorf("%w: %w", errUnheard, *out.failure.Load())
 	}
+	if errors.Is(err, syscall.EAGAIN) {
+		return fmt.Errorf("too many endpoints and changes of holder are waiting for the peer, which must receive first: %w", err)
+	}
 	return err
 }
 
 // settle leaves a lane after the attempt to append its last record. Where the
 // peer was gone, the other peer hears why, and the link has done its job.
 func (out *Sender) settle(r *record, err error) error {
-	file := out.surrender(os.ErrClosed)
+	file, _ := out.surrender()
 	defer file.Close()
 	if err == nil {
 		r.close()
 		return nil
 	}
 	discard(r, causeOf(err))
+	if file == nil {
+		return os.ErrClosed
+	}
 	if errors.Is(err, errUnheard) {
 		return nil
 	}

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"os"
 	"slices"
+	"syscall"
 
 	"github.com/mailboxd/mailboxd/internal/flow"
 	"github.com/mailboxd/mailboxd/shm"
@@ -44,7 +45,8 @@ type parcelSent struct {
 	cost  int
 }
 
-// ParcelRoom reports why no end can be sent now, if none can.
+// ParcelRoom reports why no end can be sent now, if none can. It may say
+// flow.ErrFull while Ready is true, so a waiter asks it instead of Ready.
 func (out *Sender) ParcelRoom() error {
 	if err := out.room(); err != nil {
 		return err
@@ -64,20 +66,47 @@ func (out *Sender) ParcelRoom() error {
 // SendEnd delegates e, after ParcelRoom has found room. It uses e up unless it
 // fails with ErrProtocol. An end that could not be sent is cancelled.
 func (out *Sender) SendEnd(e *End, stamp int64) error {
+	if e == out.end || e.Receiver.reads(out.end) {
+		return fmt.Errorf("%w: an endpoint cannot be sent over its own channel", ErrProtocol)
+	}
+	if e.Sender.closed() {
+		return os.ErrClosed
+	}
 	tag, err := out.step(Tag{EndLabel, KindEnd})
 	if err != nil {
 		return err
 	}
+	if err := out.post(e); err != nil {
+		if out.end.session != nil {
+			// The protocol has taken a step that the peer will not see.
+			out.fail(errors.New("an endpoint that the protocol calls for was lost: " + err.Error()))
+		}
+		return err
+	}
+	return out.commit(tag, 0, stamp)
+}
+
+// reads reports whether e is known to be the peer.
+func (in *Receiver) reads(e *End) bool {
+	_, _ = in.find(true)
+	return in.slots != nil && in.lane.Ring.ID == e.own.ID
+}
+
+// post puts e into the socket, ahead of the message that stands for it.
+func (out *Sender) post(e *End) error {
 	// Before the parcel goes: were we to die in between, the socket would live
 	// on in it, and the peer would wait on our ring for ever.
 	e.head.sending.stop()
 	p := e.Receiver.rest()
 	p.Terms = &Terms{Name: e.name, Size: e.own.Slots.Size, Capacity: e.own.Slots.Capacity}
 	e.session.save(p.Terms)
-	if p.outbound = e.Sender.surrender(os.ErrClosed); p.outbound == nil {
-		p.Terms = nil
+	var failure error
+	if p.outbound, failure = e.Sender.surrender(); p.outbound == nil {
 		discard(p, causeCancelled)
 		return os.ErrClosed
+	}
+	if failure != nil {
+		p.Unheard = causeOf(failure)
 	}
 	if err := out.append(p); err != nil {
 		discard(p, causeCancelled)
@@ -85,7 +114,6 @@ func (out *Sender) SendEnd(e *End, stamp int64) error {
 	}
 	p.close()
 	out.parcels = append(out.parcels, parcelSent{out.sent, 2*len(p.encode()) + 1024})
-	out.commit(tag, 0, stamp)
 	return nil
 }
 
@@ -100,16 +128,23 @@ func (in *Receiver) nextParcel(peek bool) (mem []byte, r *record, err error) {
 	in.mu.Lock()
 	r, err = receive(in.socket.Socket, peek)
 	in.mu.Unlock()
-	if err == nil && r.Terms == nil {
+	switch {
+	case err == nil && r.Terms != nil:
+		return mem, r, nil
+	case err == nil && r.Over != "": // Close overtook SendEnd
 		r.close()
-		err = errors.New("its record is missing")
+		err = errorOf(r.Over)
+	case err == nil:
+		r.close()
+		err = errNoParcel
+	case errors.Is(err, syscall.EAGAIN):
+		err = errNoParcel
 	}
-	if err != nil {
-		err = fmt.Errorf("%w: a delegated endpoint: %w", flow.ErrCorrupt, err)
-		in.fail(err)
-	}
-	return mem, r, err
+	in.fail(err)
+	return nil, nil, in.err
 }
+
+var errNoParcel = fmt.Errorf("%w: a delegated endpoint without its record", flow.ErrCorrupt)
 
 // PeekEnd returns the terms of the end that is next, and leaves it there.
 func (in *Receiver) PeekEnd() (Terms, error) {

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"slices"
 	"strings"
+	"unicode/utf8"
 )
 
 // ErrProtocol is for a malformed protocol, two that do not fit, and a step that
@@ -105,7 +106,8 @@ func (p *parser) token() string {
 	if p.err != nil || p.at == len(p.text) {
 		return ""
 	}
-	end := p.at + 1
+	_, width := utf8.DecodeRuneInString(p.text[p.at:])
+	end := p.at + width
 	for isName(p.text[p.at]) && end < len(p.text) && isName(p.text[end]) {
 		end++
 	}

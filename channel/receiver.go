@@ -25,6 +25,8 @@ type Receiver struct {
 	taken uint64 // header.taken
 	tag   Tag    // of the message last looked at
 	err   error  // why the lane is over
+	// labels are the last few seen, so that those in use cost no allocation.
+	labels [8]string
 	// unsent is the acknowledgement that the socket had no room for.
 	unsent *record
 
@@ -74,6 +76,9 @@ func (in *Receiver) follow(r *record) error {
 	in.slots, in.shape = memory.Bytes()[headerSize:], r.Ring.slots()
 	in.next, in.index = r.Ring.Next, int(r.Ring.Next%uint64(r.Ring.Capacity))
 	in.face(&shm.At[header](memory.Bytes(), 0).sending)
+	// A waiter may have armed for the last ring. The socket's goroutine will not
+	// tell it: the poller drops the event of a record that has been read.
+	in.end.notify()
 	in.end.head.reading.Set(r.Ring.ID)
 	in.end.head.received.Position.Set(in.next)
 	if in.theirs.over.Load() != 0 {
@@ -110,8 +115,9 @@ func (in *Receiver) front() []byte {
 }
 
 // find returns the slot of the next message, following the lane as needed.
-func (in *Receiver) find() ([]byte, error) {
-	for range 1024 {
+// Between rings, it asks the socket only once that has mail, or if sure is set.
+func (in *Receiver) find(sure bool) ([]byte, error) {
+	for budget := 1024; budget > 0; budget-- {
 		if mem := in.front(); mem != nil {
 			return mem, nil
 		}
@@ -132,7 +138,7 @@ func (in *Receiver) find() ([]byte, error) {
 			// Nobody reads our lane and yet the ring that we read goes on: a
 			// linker died having joined one lane only.
 			in.fail(*broken)
-		case in.slots == nil && !in.socket.mail.Swap(false):
+		case in.slots == nil && !in.socket.mail.Swap(false) && !sure:
 			return nil, flow.ErrEmpty
 		default:
 			if err := in.turn(); errors.Is(err, syscall.EAGAIN) {
@@ -140,6 +146,7 @@ func (in *Receiver) find() ([]byte, error) {
 			} else if err != nil {
 				in.fail(err)
 			}
+			budget -= len(in.slots) >> 20 // a large ring takes long to map
 		}
 	}
 	return nil, flow.ErrBusy
@@ -167,12 +174,19 @@ func (in *Receiver) turn() error {
 
 // fail ends the conversation in both directions.
 func (in *Receiver) fail(err error) {
-	in.err, in.slots = err, nil
-	in.end.Sender.fail(err)
-	if lane := in.surrender(); lane != nil {
-		discard(lane, causeOf(err))
+	lane := in.surrender()
+	if lane == nil {
+		err = os.ErrClosed // the rest follows from that
+	} else if errors.Is(err, ErrEnded) {
+		err = in.end.session.peerEnded()
 	}
+	in.err, in.slots, in.unsent = err, nil, nil
 	in.face(nil)
+	in.end.Sender.fail(err)
+	if lane != nil {
+		discard(lane, causeOf(err))
+		in.mine.stop()
+	}
 }
 
 // surrender gives up the lane, once. It is safe on any goroutine.
@@ -184,6 +198,10 @@ func (in *Receiver) surrender() *record {
 	}
 	in.shut = true
 	in.memory.Retire()
+	if in.socket != nil {
+		in.socket.mail.Store(true) // for a waiter between rings
+		in.end.notify()
+	}
 	lane := in.lane
 	return &lane
 }
@@ -197,19 +215,20 @@ func (in *Receiver) rest() *record {
 	if lane.Ring != nil {
 		lane.Ring.Next = in.next
 	}
+	in.mine.stop() // so that the sender looks out for the next receiver
 	return lane
 }
 
 // Ready reports whether Peek has a message or an error to return.
 func (in *Receiver) Ready() bool {
-	_, err := in.find()
+	_, err := in.find(false)
 	return err != flow.ErrEmpty //nolint:errorlint // never wrapped, and this runs in spin loops
 }
 
 // Arm asks for a wake, and adds the word to sleep on. The caller then checks
 // Ready, sleeps at most for limit unless that is 0, and calls Disarm.
 func (in *Receiver) Arm(watches []shm.Watch) (_ []shm.Watch, limit time.Duration) {
-	_, _ = in.find() // so that the word belongs to the ring that Ready looks at
+	_, _ = in.find(false) // so that the word belongs to the ring that Ready looks at
 	if in.unsent != nil {
 		limit = 20 * time.Millisecond
 	}
@@ -229,7 +248,7 @@ func (in *Receiver) peek() ([]byte, error) {
 			return nil, err
 		}
 	}
-	mem, err := in.find()
+	mem, err := in.find(true)
 	if err != nil {
 		return nil, err
 	}
@@ -237,9 +256,24 @@ func (in *Receiver) peek() ([]byte, error) {
 	s := shm.At[slot](mem, 0)
 	in.tag.Kind = s.kind.Get()
 	if label := s.label[1:][:min(s.label[0], MaxLabel)]; string(label) != in.tag.Label {
-		in.tag.Label = session.intern(label)
+		in.tag.Label = in.intern(label)
 	}
 	return mem, nil
+}
+
+// intern returns a label as a string, without allocating for one that is known.
+func (in *Receiver) intern(label []byte) string {
+	if known, ok := in.end.session.expects(label); ok {
+		return known
+	}
+	for _, known := range &in.labels {
+		if known == string(label) {
+			return known
+		}
+	}
+	copy(in.labels[1:], in.labels[:])
+	in.labels[0] = string(label)
+	return in.labels[0]
 }
 
 // Tag returns the tag of the message last taken or peeked at.
@@ -264,12 +298,12 @@ func (in *Receiver) take(mem []byte) (flow.Item, error) {
 	if !ok {
 		err = fmt.Errorf("%w: a message longer than its slot", flow.ErrCorrupt)
 	} else if in.end.session != nil {
-		err = in.end.session.receive(in.tag.Label)
+		err = in.end.session.receive(in.tag)
 	}
 	if err != nil {
 		in.end.head.received.Faults.Add(1)
 		in.fail(err)
-		return flow.Item{}, err
+		return flow.Item{}, in.err
 	}
 	stamp := int64(s.stamp.Get())
 	in.end.head.received.Receive(len(data), stamp)

@@ -53,6 +53,8 @@ type record struct {
 	Ring   *ringRef `json:"ring,omitempty"`
 	Socket bool     `json:"socket,omitempty"`
 	Terms  *Terms   `json:"terms,omitempty"` // with the end's outbound socket
+	// With Terms: the last holder has heard that nobody reads that socket, and why.
+	Unheard string `json:"unheard,omitempty"`
 	// Either way: the conversation is over.
 	Over string `json:"over,omitempty"`
 	// Backwards: Ring is the receiver's own segment, and this says what it reads.
@@ -142,32 +144,44 @@ func receive(s *shm.Socket, peek bool) (*record, error) {
 // discard closes a record, and tells everyone whom it leads to that the
 // conversation is over: the senders along its lane for the given cause, and the
 // peers of ends that were on their way that those are cancelled.
-func discard(first *record, cause string) {
-	type job struct {
-		*record
-		cause string
+func discard(r *record, cause string) {
+	budget := maxDiscards
+	r.discard(cause, maxNesting, &budget)
+}
+
+// A hostile peer can make a chain endless, and each end inside another holds a
+// descriptor open. Past these bounds, the rest take the hang-up for a death.
+const (
+	maxDiscards = 10000
+	maxNesting  = 128
+)
+
+func (r *record) discard(cause string, nesting int, budget *int) {
+	if r.Terms != nil {
+		cause = causeCancelled
+		sayOver(r.outbound, cause)
 	}
-	jobs := []job{{first, cause}}
-	// A hostile peer can make the chain endless. Past the bound, the rest see
-	// the hang-up and take it for a death.
-	for budget := 10000; len(jobs) > 0; {
-		j := jobs[0]
-		jobs = jobs[1:]
-		if j.Terms != nil {
-			j.cause = causeCancelled
-			sayOver(j.outbound, j.cause)
-		}
-		if s := sayOver(j.socket, j.cause); s != nil {
+	for r != nil {
+		r.ring.Close()
+		r.outbound.Close()
+		var onward *record // a link, which is the last record in its socket
+		if s := sayOver(r.socket, cause); s != nil {
 			s.Refuse() // from here on, a sender keeps what it fails to send
-			for ; budget > 0; budget-- {
+			for onward == nil && nesting > 0 && *budget > 0 {
+				*budget--
 				next, err := receive(s, false)
 				if err != nil {
 					break
 				}
-				jobs = append(jobs, job{next, j.cause})
+				if next.Socket && next.Terms == nil {
+					onward = next
+				} else {
+					next.discard(cause, nesting-1, budget)
+				}
 			}
 		}
-		j.close()
+		r.socket.Close()
+		r = onward
 	}
 }
 

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"errors"
 	"fmt"
+	"os"
 	"sync"
 	"sync/atomic"
 	"syscall"
@@ -48,15 +49,21 @@ func (r *receiver) retire() {
 	}
 }
 
-func (out *Sender) fail(err error) { out.failure.CompareAndSwap(nil, &err) }
+// fail records the first reason why nothing more can be sent. Either half may
+// be asleep, and the socket's goroutine misses what another has read first.
+func (out *Sender) fail(err error) {
+	if out.failure.CompareAndSwap(nil, &err) {
+		out.end.notify()
+	}
+}
 
-// listen acts on all that receivers have sent back. It is safe on any goroutine.
+// listen acts on what receivers have sent back. It is safe on any goroutine. It
+// goes on after a failure, since Unreceived needs the last acknowledgement.
 func (out *Sender) listen() {
-	for out.failure.Load() == nil {
-		if err := out.hear(); errors.Is(err, syscall.EAGAIN) {
-			break
-		} else if err != nil {
-			out.fail(err)
+	// More than a socket holds, so whatever is left has raised a new event.
+	for range 1024 {
+		if out.hear() != nil {
+			return
 		}
 	}
 }
@@ -64,8 +71,8 @@ func (out *Sender) listen() {
 func (out *Sender) hear() error {
 	out.mu.Lock()
 	defer out.mu.Unlock()
-	if out.failure.Load() != nil {
-		return nil
+	if out.file == nil {
+		return os.ErrClosed // what comes now is for the next holder
 	}
 	r, err := receive(out.socket, false)
 	if err == nil {
@@ -92,6 +99,7 @@ func (out *Sender) heed(r *record) error {
 	out.arrived.Swap(&receiver{memory, shm.At[header](memory.Bytes(), 0), r.Ack.Base}).retire()
 	// It may have gone to sleep while Commit could not see it ask. [receiver]
 	out.mine.ring()
+	out.end.notify() // and we may be asleep on the last receiver's word
 	return nil
 }
 
@@ -121,7 +129,7 @@ func (out *Sender) refresh() {
 // room reports why no message can be sent now, if none can.
 func (out *Sender) room() error {
 	if out.theirs != nil && out.theirs.over.Load() != 0 {
-		out.listen() // sooner than the socket's goroutine would
+		out.catchUp()
 	}
 	if err := out.failure.Load(); err != nil {
 		return *err
@@ -130,10 +138,21 @@ func (out *Sender) room() error {
 	if out.sent-out.acked < capacity {
 		return nil
 	}
+	if out.theirs == nil {
+		out.catchUp()
+	}
 	if out.refresh(); out.sent-out.acked < capacity {
 		return nil
 	}
 	return flow.ErrFull
+}
+
+// catchUp learns who reads the ring now, sooner than the socket's goroutine would.
+func (out *Sender) catchUp() {
+	if out.failure.Load() == nil {
+		out.listen()
+		out.meet()
+	}
 }
 
 // Ready reports whether Reserve has room or an error to return.
@@ -162,13 +181,14 @@ func (out *Sender) Abort() { out.tag = Tag{} }
 func (out *Sender) SetTag(tag Tag) { out.tag = tag }
 
 // Commit sends the first n bytes of what Reserve returned, if the protocol allows.
+// Where Close overtakes it, it fails, and the message may or may not arrive.
 func (out *Sender) Commit(n int, stamp int64) error {
 	tag, err := out.step(out.tag)
 	out.tag = Tag{}
-	if err == nil {
-		out.commit(tag, n, stamp)
+	if err != nil {
+		return err
 	}
-	return err
+	return out.commit(tag, n, stamp)
 }
 
 // step takes the protocol's step for a message, and returns its final tag.
@@ -177,12 +197,12 @@ func (out *Sender) step(tag Tag) (_ Tag, err error) {
 		return tag, fmt.Errorf("%w: the label %q is longer than %d bytes", ErrProtocol, tag.Label, MaxLabel)
 	}
 	if session := out.end.session; session != nil {
-		tag.Label, err = session.send(tag.Label)
+		tag.Label, err = session.send(tag)
 	}
 	return tag, err
 }
 
-func (out *Sender) commit(tag Tag, n int, stamp int64) {
+func (out *Sender) commit(tag Tag, n int, stamp int64) error {
 	shape := out.end.own.Slots
 	s := shm.At[slot](shape.At(out.slots, out.index), 0)
 	s.length.Set(uint64(n))
@@ -199,9 +219,22 @@ func (out *Sender) commit(tag Tag, n int, stamp int64) {
 	}
 	out.end.head.sent.Position.Set(out.sent)
 	out.end.head.sent.Count(n, stamp)
+	// Close fails this half before it ends the ring, so nil means in time. [over]
+	if out.failure.Load() != nil && out.closed() {
+		return os.ErrClosed
+	}
+	return nil
 }
 
-// Unreceived copies out the messages that no receiver has finished with.
+// closed reports whether the end has been given up.
+func (out *Sender) closed() bool {
+	out.mu.Lock()
+	defer out.mu.Unlock()
+	return out.file == nil
+}
+
+// Unreceived copies out the messages that no receiver has finished with. It
+// knows only until Close, Link or SendEnd. A delegated end is an empty message.
 func (out *Sender) Unreceived() (items []flow.Item) {
 	out.listen()
 	out.refresh()
@@ -218,14 +251,17 @@ func (out *Sender) Unreceived() (items []flow.Item) {
 // Sent returns how many messages this holder has sent.
 func (out *Sender) Sent() uint64 { return out.sent }
 
-// surrender stops reading the socket, and returns it. It is safe on any goroutine.
-func (out *Sender) surrender(err error) *shm.File {
+// surrender stops reading the socket, and returns it once, with the failure that
+// came before, if any. It is safe on any goroutine.
+func (out *Sender) surrender() (file *shm.File, failure error) {
 	out.mu.Lock()
 	defer out.mu.Unlock()
-	out.fail(err)
+	if err := out.failure.Load(); err != nil {
+		failure = *err
+	}
+	out.fail(os.ErrClosed)
 	out.arrived.Swap(nil).retire()
 	out.receiver.retire()
-	file := out.file
-	out.file = nil
-	return file
+	file, out.file = out.file, nil
+	return file, failure
 }

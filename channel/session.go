@@ -39,7 +39,8 @@ func (t *Terms) session() (*session, error) {
 	if t.State != 0 {
 		s.at = t.State - 1
 	}
-	if s.at < 0 || s.at >= len(p.states) || len(s.ahead) > maxAhead {
+	if s.at < 0 || s.at >= len(p.states) || len(s.ahead) > maxAhead ||
+		len(s.ahead) > 0 && (s.at == 0 || p.states[s.at].sends) {
 		return nil, fmt.Errorf("%w: an endpoint at a step that its protocol does not have", ErrProtocol)
 	}
 	return s, nil
@@ -62,18 +63,30 @@ func (s *session) move(to int) {
 	s.shown.Set(uint64(to))
 }
 
-// intern returns a label as a string, without allocating for one that s knows.
-func (s *session) intern(label []byte) string {
+// expects returns the protocol's own copy of a label of the next step.
+func (s *session) expects(label []byte) (string, bool) {
 	if s != nil {
 		s.mu.Lock()
 		defer s.mu.Unlock()
 		for _, b := range s.states[s.at].branches {
 			if b.label == string(label) {
-				return b.label
+				return b.label, true
 			}
 		}
 	}
-	return string(label)
+	return "", false
+}
+
+// peerEnded returns what an orderly end means once all messages are received.
+func (s *session) peerEnded() error {
+	if s != nil {
+		s.mu.Lock()
+		defer s.mu.Unlock()
+		if s.at != 0 {
+			return fmt.Errorf("%w: the peer ended; the next step is: %s", ErrProtocol, s.Describe(s.at))
+		}
+	}
+	return ErrEnded
 }
 
 func (s *session) finished() bool {
@@ -130,9 +143,10 @@ func (s *session) possible() (set stateSet) {
 }
 
 // send takes a sending step. An empty label stands for the only one allowed.
-func (s *session) send(label string) (string, error) {
+func (s *session) send(tag Tag) (string, error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
+	label := tag.Label
 	set, match, matches := s.possible(), "", 0
 	for i := range set.all() {
 		for _, b := range s.states[i].branches {
@@ -147,6 +161,8 @@ func (s *session) send(label string) (string, error) {
 		return "", fmt.Errorf("%w: tried to send with no label; the next step is: %s", ErrProtocol, s.Describe(s.at))
 	case matches != 1:
 		return "", fmt.Errorf("%w: tried to send %s; the next step is: %s", ErrProtocol, label, s.Describe(s.at))
+	case match == EndLabel && tag.Kind != KindEnd:
+		return "", fmt.Errorf("%w: tried to send bytes, but %s stands for an endpoint; the next step is: %s", ErrProtocol, EndLabel, s.Describe(s.at))
 	case s.states[s.at].sends:
 		next, _ := s.states[s.at].follow(match)
 		s.move(next)
@@ -171,12 +187,16 @@ func (s *session) mayReceive() error {
 }
 
 // receive takes a receiving step, and then the sends that had run ahead of it.
-func (s *session) receive(label string) error {
+func (s *session) receive(tag Tag) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
+	label := tag.Label
 	next, ok := s.states[s.at].follow(label)
 	if !ok {
 		return fmt.Errorf("%w: the peer sent %q; the next step is: %s", ErrProtocol, label, s.Describe(s.at))
+	}
+	if (label == EndLabel) != (tag.Kind == KindEnd) {
+		return fmt.Errorf("%w: the peer sent %q, but %s and only that stands for an endpoint; the next step is: %s", ErrProtocol, label, EndLabel, s.Describe(s.at))
 	}
 	to, ok := s.settle(place{next, 0})
 	if !ok {
@@ -204,6 +224,10 @@ func (s *session) settle(p place) (place, bool) {
 	return p, true
 }
 
+// maxPairs bounds checkDual. It is more than any two protocols take, unless sends
+// ahead multiply their states.
+const maxPairs = maxStates * maxText / 4
+
 // checkDual makes sure that what is left of a is the dual of what is left of b.
 func checkDual(a, b *session) error {
 	if a == nil && b == nil {
@@ -214,7 +238,7 @@ func checkDual(a, b *session) error {
 	}
 	todo := [][2]place{{{a.at, 0}, {b.at, 0}}}
 	seen := map[[2]place]bool{}
-	for ; len(todo) > 0; todo = todo[1:] {
+	for budget := maxPairs; len(todo) > 0; todo = todo[1:] {
 		pa, okA := a.settle(todo[0][0])
 		pb, okB := b.settle(todo[0][1])
 		if !okA || !okB || seen[[2]place{pa, pb}] {
@@ -222,6 +246,9 @@ func checkDual(a, b *session) error {
 		}
 		seen[[2]place{pa, pb}] = true
 		sa, sb := a.states[pa.state], b.states[pb.state]
+		if budget -= len(sa.branches); budget < 0 {
+			return fmt.Errorf("%w: too many sends are ahead to check that the ends are dual; receive first", ErrProtocol)
+		}
 		fits := len(sa.branches) == len(sb.branches) && (pa.state == 0 || sa.sends != sb.sends)
 		for _, branch := range sa.branches {
 			next, ok := sb.follow(branch.label)
