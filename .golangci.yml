@@ -23,7 +23,7 @@ linters:
     depguard:
       rules:
         kernel:
-          files: ["$all", "!$test", "!**/shm/*.go", "!**/bench/**", "!**/internal/testkit/**"]
+          files: ["$all", "!$test", "!**/shm/**", "!**/bench/**", "!**/internal/testkit/**", "!**/examples/realtime/**"]
           deny:
             - {pkg: unsafe, desc: "unsafe lives under shm/"}
             - {pkg: golang.org/x/sys, desc: "raw system calls live under shm/"}
@@ -75,7 +75,7 @@ linters:
   exclusions:
     presets: [std-error-handling]
     rules:
-      - path: (_test\.go$|^bench/|^shm/|^internal/testkit/)
+      - path: (_test\.go$|(^|/)bench/|(^|/)shm/|^internal/testkit/|^examples/realtime/)
         linters: [forbidigo]
 
 formatters:

@@ -13,7 +13,10 @@ import (
 
 // These tests are of the API, in one process. The guarantees between processes
 // are tested under tests/.
-func TestMain(m *testing.M) { testkit.Main(m, nil) }
+func TestMain(m *testing.M) { testkit.Main(m, roles) }
+
+// roles are the child processes of the benchmarks.
+var roles = map[string]testkit.Role{}
 
 // rig is an embedded registrar and a client of it.
 type rig struct {
