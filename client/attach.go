@@ -34,7 +34,7 @@ func (h *handle) run() {
 		case !ready:
 			h.opened <- h.blame(explainUnreachable(h.client.socket, err))
 			return
-		case refusal != nil && !(resume && transient(refusal)):
+		case refusal != nil && (!resume || !transient(refusal)):
 			h.end(cmp.Or(spoilt, public(refusal)))
 			return
 		case h.failure.Load() != nil, resume && !pause(h.ctx, wire.Retry):

@@ -94,7 +94,7 @@ func Run(t testing.TB, cmd *exec.Cmd) *Child {
 	t.Cleanup(func() {
 		c.Kill()
 		_ = stdout.Close()
-		for range c.lines { //nolint:revive // drains
+		for range c.lines { // drains
 		}
 		if text := c.Stderr(); strings.Contains(text, "DATA RACE") || t.Failed() && text != "" {
 			t.Errorf("%q said:\n%s", cmd.Args, text)
