@@ -49,7 +49,7 @@ func (c *Consumer) Ready() bool {
 
 // Take claims the oldest message. Release must follow.
 func (c *Consumer) Take() (flow.Item, error) {
-	for range c.tries() {
+	for range races {
 		mem, turn, err := c.find()
 		if err != nil {
 			return flow.Item{}, err

@@ -98,17 +98,21 @@ type Summary struct {
 func Summarize(mem []byte, s flow.Slots, alive func(place int) bool) Summary {
 	sum := Summary{Blocker: -1}
 	var first uint64 // the ticket that Blocker holds
-	var known, living [MaxMembers]bool
+	var living [MaxMembers]bool
+	// A place may be taken anew during the look, so only life is remembered.
+	// Honest members hold one slot each, and never use up the probes.
+	probes := 2 * MaxMembers
 	for i := range s.Capacity {
 		sl := shm.At[slot](s.At(mem[headerSize:], i), 0)
-		lost, turn := sl.lost.Load(), sl.turn.Load()
-		sum.Lost += lost >> 32
+		turn := sl.turn.Load()
 		owner, ticket := ownerOf(turn), lapOf(turn)|uint64(i)
-		if owned(turn) && !known[owner] {
-			if known[owner], living[owner] = true, alive(owner); living[owner] {
+		if owned(turn) && !living[owner] && probes > 0 {
+			probes--
+			if living[owner] = alive(owner); living[owner] {
 				sum.Holders = append(sum.Holders, owner)
 			}
 		}
+		sum.Lost += sl.losses(turn, phaseOf(turn) == reading && !living[owner])
 		switch {
 		case phaseOf(turn) == full:
 			sum.Depth++
@@ -119,9 +123,18 @@ func Summarize(mem []byte, s flow.Slots, alive func(place int) bool) Summary {
 			if sum.Blocker < 0 || int64(ticket-first) < 0 {
 				sum.Blocker, first = owner, ticket
 			}
-		case phaseOf(turn) == reading && !counted(lost, turn) && sl.turn.Load() == turn:
-			sum.Lost++ // nobody has needed the slot yet
 		}
 	}
 	return sum
+}
+
+// losses counts a slot's lost messages. If the turn is a dead consumer's, that
+// includes its message, which is on record only once someone has needed the slot.
+func (s *slot) losses(turn uint64, dead bool) uint64 {
+	if dead {
+		if lost := s.lost.Load(); s.turn.Load() == turn && !counted(lost, turn) {
+			return lost>>32 + 1
+		}
+	}
+	return s.lost.Load() >> 32
 }

@@ -72,8 +72,12 @@ func (m *member) pass(lap uint64) {
 }
 
 // tries bounds a search, whatever others write. A dispenser that a stopped
-// member has set back is at most one lap of steps behind.
-func (m *member) tries() int { return m.Slots.Capacity + 64 }
+// member has set back is at most one lap of steps behind. The lap after that
+// may be all abandoned, at up to three steps a slot.
+func (m *member) tries() int { return 4*m.Slots.Capacity + 64 }
+
+// races is how often a call may lose its ticket to another member.
+const races = 256
 
 // draw takes the ticket whose slot has this turn, and moves it to phase.
 func (m *member) draw(mem []byte, turn, phase uint64) bool {
@@ -119,10 +123,10 @@ func (m *member) skip(s *slot, turn uint64) {
 // rescue repairs a slot if its owner is dead, and reports whether it was.
 func (m *member) rescue(s *slot, turn uint64) bool {
 	now := shm.Now()
-	if now-m.probed < int64(probeGap) {
+	if uint64(now-m.probed) < uint64(probeGap) { // aligning the clock can set it back
 		return false
 	}
-	if m.Alive(ownerOf(turn)) {
+	if ownerOf(turn) == m.Place || m.Alive(ownerOf(turn)) {
 		m.probed = now
 		return false
 	}

@@ -49,7 +49,7 @@ func (p *Producer) Ready() bool {
 // Reserve draws a ticket, which fixes the message's place in the order, and
 // returns its payload to fill. Commit or Abort must follow.
 func (p *Producer) Reserve() ([]byte, error) {
-	for range p.tries() {
+	for range races {
 		mem, turn, err := p.find()
 		if err != nil {
 			return nil, err
