@@ -58,7 +58,7 @@ func explain(what string, err error) error {
 // Close closes the descriptor. Mappings of it stay. A nil File is closed.
 func (f *File) Close() {
 	if f != nil {
-		_ = f.f.Close() // a memfd or a socket has nothing to flush
+		_ = closeBriskly(f.f, f.raw) // a memfd or a socket has nothing to flush
 	}
 }
 

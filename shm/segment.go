@@ -121,6 +121,14 @@ func (f *File) Allocate(size int) error {
 	return nil
 }
 
+// Allocated reports whether the segment has all its pages, so that reading it
+// costs the reader no memory.
+func (f *File) Allocated() bool {
+	var st unix.Stat_t
+	err := control(f.raw, "examine segment", func(fd int) error { return unix.Fstat(fd, &st) })
+	return err == nil && st.Blocks*512 >= st.Size
+}
+
 // Check makes sure that f is a segment of this size with at least these seals.
 // A Closed one must also have all its pages, or its readers would pay for them.
 func (f *File) Check(size int, want Seals) error {

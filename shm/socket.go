@@ -58,7 +58,7 @@ func (f *File) Socket() (*Socket, error) {
 }
 
 // Close closes the socket, and ends Receive and Watch.
-func (s *Socket) Close() { _ = s.closer.Close() }
+func (s *Socket) Close() { _ = closeBriskly(s.closer, s.raw) }
 
 // Send sends a packet or fails at once: with EAGAIN where the socket is full,
 // with EPIPE where nobody will read it. The caller still owns the files.
@@ -89,7 +89,9 @@ func (s *Socket) TryReceive(buf []byte) (n int, files []*File, err error) {
 	var flags, rightsLen int
 	rights := make([]byte, unix.CmsgSpace(4*maxFiles))
 	err = s.read(func(fd int) (err error) {
-		n, rightsLen, flags, _, err = unix.Recvmsg(fd, buf, rights, unix.MSG_DONTWAIT|unix.MSG_CMSG_CLOEXEC)
+		briskly(func() { // it drops the descriptors that do not fit
+			n, rightsLen, flags, _, err = unix.Recvmsg(fd, buf, rights, unix.MSG_DONTWAIT|unix.MSG_CMSG_CLOEXEC)
+		})
 		return err
 	})
 	if err != nil {

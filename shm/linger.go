@@ -1,0 +1,86 @@
+package shm
+
+import (
+	"errors"
+	"io"
+	"net"
+	"os"
+	"runtime"
+	"sync/atomic"
+	"syscall"
+	"time"
+
+	"golang.org/x/sys/unix"
+)
+
+// briskly runs a system call that may drop descriptors which a peer has sent.
+// Dropping the last one of a socket with SO_LINGER sleeps for as long as that
+// peer chose, whatever our flags, unless a signal comes. So one does.
+func briskly(call func()) {
+	runtime.LockOSThread()
+	defer runtime.UnlockOSThread()
+	thread, gap := unix.Gettid(), time.Millisecond
+	var over atomic.Bool
+	var interrupt func()
+	interrupt = func() {
+		if !over.Load() {
+			_ = unix.Tgkill(os.Getpid(), thread, unix.SIGURG) // which Go ignores
+			gap = min(gap+gap/4, time.Second)
+			time.AfterFunc(gap, interrupt)
+		}
+	}
+	defer time.AfterFunc(gap, interrupt).Stop()
+	call()
+	over.Store(true)
+}
+
+// closeBriskly closes a descriptor that may be, or may have queued in it,
+// anything at all. Go leaves the close to whichever goroutine uses the
+// descriptor last, so a duplicate makes sure that the last close is ours.
+func closeBriskly(closer io.Closer, raw syscall.RawConn) (err error) {
+	last := -1
+	if control(raw, "examine descriptor", func(fd int) error {
+		if _, notSegment := unix.FcntlInt(uintptr(fd), unix.F_GET_SEALS, 0); notSegment == nil {
+			return nil
+		}
+		last, _ = unix.FcntlInt(uintptr(fd), unix.F_DUPFD_CLOEXEC, 0)
+		return unix.EBADF
+	}) == nil {
+		return closer.Close()
+	}
+	briskly(func() {
+		if err = closer.Close(); last >= 0 {
+			_ = unix.Close(last)
+		}
+	})
+	return err
+}
+
+// stream is a connection whose peer cannot stall it with descriptors.
+type stream struct {
+	net.Conn
+	raw syscall.RawConn
+}
+
+// Stream returns conn in a form whose Read and Close a peer cannot stall.
+func Stream(conn *net.UnixConn) net.Conn {
+	raw, _ := conn.SyscallConn() // fails only for a nil connection
+	return stream{conn, raw}
+}
+
+func (s stream) Close() error { return closeBriskly(s.Conn, s.raw) }
+
+func (s stream) Read(p []byte) (n int, err error) {
+	if gone := s.raw.Read(func(fd uintptr) bool {
+		for err = unix.EINTR; errors.Is(err, unix.EINTR); {
+			briskly(func() { n, err = unix.Read(int(fd), p) })
+		}
+		return !errors.Is(err, unix.EAGAIN)
+	}); gone != nil {
+		return 0, gone
+	}
+	if n == 0 && err == nil && len(p) > 0 {
+		err = io.EOF
+	}
+	return max(n, 0), err
+}
