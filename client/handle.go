@@ -123,12 +123,26 @@ func (h *handle) start(ctx context.Context) (err error) {
 		if problem := h.problem.Load(); problem != nil {
 			err = fmt.Errorf("%w: %w", ctx.Err(), *problem)
 		}
-		h.cancel()
+		h.abandon()
+		return err
 	}
 	if err != nil {
 		h.close(errAbandoned)
 	}
 	return err
+}
+
+// abandon closes a handle that may be in a call that a peer is holding up.
+func (h *handle) abandon() {
+	closed := make(chan struct{})
+	go func() {
+		h.close(errAbandoned)
+		close(closed)
+	}()
+	select {
+	case <-closed:
+	case <-time.After(wire.Retry):
+	}
 }
 
 // errAbandoned closes a handle that its user never got.

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"maps"
 	"slices"
+	"sync/atomic"
 	"time"
 
 	"github.com/mailboxd/mailboxd/internal/wire"
@@ -22,6 +23,7 @@ type roster struct {
 	seats   map[uint64]seat
 	leavers []*shm.Mapping // pages that the hot path may not know are gone
 	sealing map[uint64]chan sealed
+	sealers atomic.Int32
 	changed bool
 }
 
@@ -41,6 +43,9 @@ var errSlow = errors.New("not yet")
 
 // sealPatience is how long one reader may keep the others from being seated.
 const sealPatience = 100 * time.Millisecond
+
+// maxSealers bounds the threads that readers can keep stuck in sealPage.
+const maxSealers = 256
 
 func newRoster(h *handle) *roster {
 	return &roster{h: h, seats: map[uint64]seat{}, sealing: map[uint64]chan sealed{}}
@@ -69,13 +74,18 @@ func (r *roster) seat(s *share) error {
 	}
 	outcome := r.sealing[s.id()]
 	if outcome == nil {
+		if r.sealers.Load() >= maxSealers {
+			return errSlow
+		}
 		file, err := s.file.Dup()
 		if err != nil {
 			return err
 		}
 		outcome = make(chan sealed, 1)
 		r.sealing[s.id()] = outcome
+		r.sealers.Add(1)
 		go func() {
+			defer r.sealers.Add(-1)
 			page, err := sealPage(file)
 			file.Close()
 			outcome <- sealed{page, err}

@@ -115,10 +115,10 @@ func (w *waiter) first(group []*waiter) (int, error) {
 }
 
 func (w *waiter) waitFor(ctx context.Context, group []*waiter) (int, error) {
-	if err := ctx.Err(); err != nil {
-		return -1, err
-	}
 	for range max(spins/len(group), 1) {
+		if err := ctx.Err(); err != nil {
+			return -1, err
+		}
 		if i, err := w.first(group); i >= 0 {
 			return i, err
 		}

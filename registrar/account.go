@@ -18,8 +18,10 @@ const (
 	connections resource = iota
 	desks
 	calls
+	refusals // calls that are being refused
 	slots
 	deposits
+	introductions // dials whose sockets we still hold
 	resources
 )
 
@@ -31,7 +33,11 @@ func (res resource) limit(q policy.Quota) (key string, n int64) {
 	case calls: // each handle is one, and there is room to be told of the limit on those
 		return "slots", q.Slots + 128
 	case deposits: // a writer brings back a page for each reader
-		return "slots", max(q.Slots, int64(min(4*wire.MaxReaders, shm.OpenFileLimit()/4)))
+		return "slots", int64(min(4*wire.MaxReaders, shm.OpenFileLimit()/8))
+	case introductions:
+		return "slots", max(16, q.Slots/8)
+	case refusals:
+		return "request_rate", 1024
 	default:
 		return "slots", q.Slots
 	}
@@ -68,6 +74,7 @@ type process struct {
 	account *account
 	pid     int32
 	fading  bool
+	pests   int // see maxPests
 }
 
 // caller is the far end of a connection.
@@ -75,6 +82,7 @@ type caller struct {
 	shm.Credentials
 	process *process
 	refusal error // why none of its calls is served
+	hangUp  func()
 }
 
 func (r *Registrar) account(uid uint32) *account {
@@ -103,22 +111,32 @@ func (r *Registrar) greet(who shm.Credentials, res resource) *caller {
 	return c
 }
 
-// claim takes one of a resource.
-func (r *Registrar) claim(c *caller, res resource) error {
+// take takes one of a resource, if the caller may have another.
+func (r *Registrar) take(c *caller, res resource) bool {
 	p := c.process
-	key, limit := res.limit(r.policy.Quota(c.UID))
-	switch {
-	case p.account.used[res] >= limit:
-		return r.overQuota(c.UID, key, "uid %d has %d in use", c.UID, p.account.used[res])
-	case p.used[res] >= processShare(limit):
-		return r.overQuota(c.UID, key, "this process has %d in use, three quarters of what uid %d may have", p.used[res], c.UID)
+	_, limit := res.limit(r.policy.Quota(c.UID))
+	if p.account.used[res] >= limit || p.used[res] >= processShare(limit) {
+		return false
 	}
 	p.used[res]++
 	p.account.used[res]++
-	return nil
+	return true
 }
 
-// unclaim undoes claim.
+// claim is take with a refusal that is counted, and names the quota.
+func (r *Registrar) claim(c *caller, res resource) error {
+	if r.take(c, res) {
+		return nil
+	}
+	p := c.process
+	key, limit := res.limit(r.policy.Quota(c.UID))
+	if p.account.used[res] >= limit {
+		return r.overQuota(c.UID, key, "uid %d has %d in use", c.UID, p.account.used[res])
+	}
+	return r.overQuota(c.UID, key, "this process has %d in use, three quarters of what uid %d may have", p.used[res], c.UID)
+}
+
+// unclaim undoes take or claim.
 func (r *Registrar) unclaim(c *caller, res resource) {
 	c.process.used[res]--
 	c.process.account.used[res]--

@@ -3,6 +3,10 @@ package registrar
 import (
 	"context"
 
+	"google.golang.org/protobuf/reflect/protopath"
+	"google.golang.org/protobuf/reflect/protorange"
+	"google.golang.org/protobuf/reflect/protoreflect"
+
 	"github.com/mailboxd/mailboxd/internal/layout"
 	"github.com/mailboxd/mailboxd/internal/policy"
 	"github.com/mailboxd/mailboxd/internal/wire"
@@ -66,6 +70,13 @@ func checkOpen(open *pb.Open) error {
 	if err := wire.CheckLabel(open.GetLabel()); err != nil {
 		return err
 	}
+	// A spec is kept and passed on, so it must hold nothing that goes unchecked.
+	_ = protorange.Range(open.ProtoReflect(), func(v protopath.Values) error {
+		if message, ok := v.Index(-1).Value.Interface().(protoreflect.Message); ok {
+			message.SetUnknown(nil)
+		}
+		return nil
+	})
 	return wire.CheckSpec(open.GetSpec())
 }
 
@@ -136,7 +147,7 @@ func (r *Registrar) hear(m *member, report *pb.Report) {
 	r.mu.Unlock()
 
 	var err error
-	if !answered && (report.GetDone() || len(report.GetReleased()) == 0) {
+	if !answered && (report.GetDone() || len(report.GetReleased()) == 0 || m.role != pb.Role_ROLE_LISTENER) {
 		err = errorf(pb.Reason_REASON_INVALID, "evicted: the client sent a report out of turn")
 	}
 	for _, h := range asked {
@@ -151,15 +162,17 @@ func (r *Registrar) hear(m *member, report *pb.Report) {
 	if m.left || r.stopping {
 		return
 	}
-	defer e.settle()
+	changed := answered || err != nil
+	for _, id := range report.GetReleased() {
+		changed = e.state.released(m, id) || changed
+	}
+	if changed {
+		defer e.settle()
+	}
 	if err != nil {
 		e.evict(m, err)
-		return
 	}
-	for _, id := range report.GetReleased() {
-		e.state.released(m, id)
-	}
-	if !answered {
+	if !answered || m.left {
 		return
 	}
 	m.asked, m.awaiting = nil, false

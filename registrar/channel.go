@@ -103,11 +103,14 @@ func (c *channelState) refused(m *member, s *segment, why string) {
 	}
 }
 
-func (c *channelState) released(m *member, id uint64) {
-	if call := c.calls[id]; call != nil && m == c.listener {
-		delete(c.calls, id)
-		c.connect(call, nil)
+func (c *channelState) released(m *member, id uint64) bool {
+	call := c.calls[id]
+	if call == nil || m != c.listener {
+		return false
 	}
+	delete(c.calls, id)
+	c.connect(call, nil)
+	return true
 }
 
 func (c *channelState) leave(m *member) {
@@ -116,7 +119,7 @@ func (c *channelState) leave(m *member) {
 	if call := c.dials[m]; call != nil {
 		delete(c.dials, m)
 		if call.dialer.close(); !call.offered {
-			call.listener.close()
+			c.hangUp(call)
 		}
 	}
 	if m == c.listener {
@@ -126,18 +129,22 @@ func (c *channelState) leave(m *member) {
 			c.drop(dialer, gone)
 		}
 		for _, call := range c.calls {
-			call.listener.close()
+			c.hangUp(call)
 		}
 		clear(c.calls)
 	}
 }
 
 func (c *channelState) settle() {
+	var busy *callers // counted only if someone dials
 	for _, m := range slices.Clone(c.members) {
 		switch ring, call := c.rings[m], c.dials[m]; {
 		case m.status.ready:
 		case ring == nil:
-			if err := c.introduce(m); err != nil {
+			if busy == nil {
+				busy = c.callers()
+			}
+			if err := c.introduce(m, busy); err != nil {
 				c.drop(m, err)
 			}
 		case m.stageOf(ring) != taken:

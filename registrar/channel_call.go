@@ -13,7 +13,7 @@ import (
 type call struct {
 	from             *member
 	dialer, listener sockets
-	offered          bool
+	offered, hungUp  bool
 }
 
 // sockets is one end's two lanes.
@@ -37,17 +37,13 @@ func (c *channelState) sockets(m *member, spec *pb.Spec, in, out *shm.File) sock
 }
 
 // introduce starts a dialer's call, or tells it what it is waiting for.
-func (c *channelState) introduce(m *member) error {
-	if c.listener == nil {
-		m.tell(status{}.with(errorf(pb.Reason_REASON_NOT_FOUND, "nobody listens on %q", c.name)))
+func (c *channelState) introduce(m *member, busy *callers) error {
+	if !busy.room(m) {
+		m.tell(busy.wait)
 		return nil
 	}
 	// A dialer does not get to choose how much memory the listener spends.
 	theirs := ringSpec(c.listener.spec, &pb.Spec{Protocol: m.spec.GetProtocol()})
-	if err := c.checkCalls(m, theirs); err != nil {
-		m.tell(status{}.with(err))
-		return nil
-	}
 	ours := ringSpec(m.spec, theirs)
 	if err := channel.CheckDual(channel.Terms{Protocol: ours.GetProtocol()}, channel.Terms{Protocol: theirs.GetProtocol()}); err != nil {
 		return errorf(pb.Reason_REASON_PROTOCOL, "%v; the listener of %q follows %q", err, c.name, theirs.GetProtocol())
@@ -64,6 +60,11 @@ func (c *channelState) introduce(m *member) error {
 		shm.CloseAll([]*shm.File{upOut, upIn})
 		return outOfResources(err)
 	}
+	if err := c.r.claim(m.caller, introductions); err != nil {
+		shm.CloseAll([]*shm.File{upOut, upIn, downOut, downIn})
+		return err
+	}
+	busy.add(m)
 	call := &call{from: m, dialer: c.sockets(m, ours, downIn, upOut), listener: c.sockets(m, theirs, upIn, downOut)}
 	c.dials[m] = call
 	call.dialer.grant(m)
@@ -71,32 +72,55 @@ func (c *channelState) introduce(m *member) error {
 	return nil
 }
 
-// checkCalls keeps one user to a quarter of the conversations that the
-// listener's quota pays for, and one process to half of that.
-func (c *channelState) checkCalls(m *member, ring *pb.Spec) error {
-	quota := c.r.policy.Quota(c.listener.caller.UID)
-	limit := max(2, min(1024, quota.Slots/4, quota.Memory/int64(channel.Bytes(wire.Slots(ring)))/4))
-	var byUser, byProcess int64
-	count := func(call *call) {
-		if call.from.caller.UID == m.caller.UID {
-			if byUser++; call.from.caller.is(m.caller) {
-				byProcess++
-			}
-		}
+// callers is how many conversations each user and process has with the listener.
+// A user gets a quarter of those that the listener's quota pays for, and a
+// process half of that.
+type callers struct {
+	limit     int64
+	users     map[*account]int64
+	processes map[*process]int64
+	wait      status // for a dialer that finds no listener, or is past its limit
+}
+
+func (c *channelState) callers() *callers {
+	n := &callers{users: map[*account]int64{}, processes: map[*process]int64{}}
+	if c.listener == nil {
+		n.wait = n.wait.with(errorf(pb.Reason_REASON_NOT_FOUND, "nobody listens on %q", c.name))
+		return n
 	}
+	quota, ring := c.r.policy.Quota(c.listener.caller.UID), channel.Bytes(wire.Slots(ringSpec(c.listener.spec, nil)))
+	n.limit = max(2, min(1024, quota.Slots/4, quota.Memory/int64(ring)/4))
+	n.wait = n.wait.with(errorf(pb.Reason_REASON_QUOTA,
+		"the listener of %q has not finished with earlier calls: it takes %d at a time from a user, and %d from a process",
+		c.name, n.limit, n.limit/2))
 	for _, call := range c.calls {
-		count(call)
+		n.add(call.from)
 	}
 	for _, call := range c.dials {
 		if !call.offered {
-			count(call)
+			n.add(call.from)
 		}
 	}
-	if byUser >= limit || byProcess >= limit/2 {
-		return errorf(pb.Reason_REASON_QUOTA, "the listener of %q has not finished with earlier calls: it takes %d at a time from a user, and %d from a process",
-			c.name, limit, limit/2)
+	return n
+}
+
+func (n *callers) add(m *member) {
+	n.users[m.caller.process.account]++
+	n.processes[m.caller.process]++
+}
+
+func (n *callers) room(m *member) bool {
+	return n.users[m.caller.process.account] < n.limit && n.processes[m.caller.process] < n.limit/2
+}
+
+// hangUp closes our copies of a call's sockets.
+func (c *channelState) hangUp(call *call) {
+	if !call.hungUp {
+		call.hungUp = true
+		call.dialer.close()
+		call.listener.close()
+		c.r.unclaim(call.from.caller, introductions)
 	}
-	return nil
 }
 
 func (c *channelState) offer(call *call) {
@@ -106,9 +130,8 @@ func (c *channelState) offer(call *call) {
 
 // connect ends an introduction, well or with err. The dialer may have left.
 func (c *channelState) connect(call *call, err error) {
-	if call.listener.close(); err != nil {
+	if c.hangUp(call); err != nil {
 		c.drop(call.from, err)
 	}
-	call.dialer.close()
 	delete(c.dials, call.from)
 }

@@ -68,10 +68,23 @@ func (r *Registrar) openDesk(conn *net.UnixConn, socket *shm.Socket) *caller {
 }
 
 func (r *Registrar) closeDesk(c *caller, socket *shm.Socket) {
+	r.dropDeposits(c)
+	// A descriptor that the client leaves unread stays charged to us, so its
+	// connection stays charged to it.
+	socket.Refuse()
+	for pause := time.Millisecond; socket.Unread(); pause = min(2*pause, probeGap) {
+		time.Sleep(pause)
+	}
 	socket.Close()
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	delete(r.desks, socket)
+	r.unclaim(c, desks)
+}
+
+func (r *Registrar) dropDeposits(c *caller) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
 	if c.process.used[deposits] > 0 {
 		for t, d := range r.deposits {
 			if d.caller == c {
@@ -79,7 +92,6 @@ func (r *Registrar) closeDesk(c *caller, socket *shm.Socket) {
 			}
 		}
 	}
-	r.unclaim(c, desks)
 }
 
 // serveDesk answers until the client hangs up or breaks the protocol.

@@ -8,6 +8,7 @@ import (
 	"sync"
 	"time"
 
+	"google.golang.org/grpc"
 	"google.golang.org/grpc/peer"
 	"google.golang.org/grpc/tap"
 
@@ -43,17 +44,20 @@ func (d *doorman) Accept() (net.Conn, error) {
 		if who, err := shm.PeerCredentials(conn); err == nil {
 			return d.r.connect(conn, who), nil
 		}
-		_ = conn.Close()
+		_ = shm.Stream(conn).Close()
 	}
 }
 
-func (r *Registrar) connect(conn net.Conn, who shm.Credentials) *connection {
+func (r *Registrar) connect(unix *net.UnixConn, who shm.Credentials) *connection {
+	conn := shm.Stream(unix)
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	c := &connection{Conn: conn, r: r, caller: r.greet(who, connections)}
+	c.caller.hangUp = func() { _ = unix.CloseRead() }
 	if c.caller.refusal != nil {
 		if r.refused = append(r.refused, c); len(r.refused) > maxRefused {
-			_ = r.refused[0].Conn.Close()
+			oldest := r.refused[0].Conn
+			r.running.Go(func() { _ = oldest.Close() })
 			r.refused = slices.Delete(r.refused, 0, 1)
 		}
 		time.AfterFunc(refusedGrace, func() { _ = conn.Close() })
@@ -85,7 +89,15 @@ func callerOf(ctx context.Context) *caller {
 	return c
 }
 
-// screen refuses a call before gRPC spends a goroutine on it.
+// maxPests is how many calls a process may have refused while it leaves earlier
+// refusals unread, before it loses its connection.
+const maxPests = 10000
+
+type refusalKey struct{}
+
+// screen decides on a call before gRPC reads it. gRPC keeps the context of a
+// call that is refused here until the connection closes, so where the connection
+// is to last, the refusal is left to an interceptor.
 func (r *Registrar) screen(ctx context.Context, _ *tap.Info) (context.Context, error) {
 	c := callerOf(ctx)
 	if c.refusal != nil {
@@ -93,19 +105,40 @@ func (r *Registrar) screen(ctx context.Context, _ *tap.Info) (context.Context, e
 	}
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	if err := r.admit(c); err != nil {
-		return ctx, err
+	res, err := calls, r.admit(c)
+	if err == nil {
+		err = r.request(c)
 	}
-	if err := r.request(c); err != nil {
-		return ctx, err
+	if err == nil {
+		err = r.claim(c, calls)
 	}
-	if err := r.claim(c, calls); err != nil {
-		return ctx, err
+	if err != nil {
+		if res = refusals; !r.take(c, refusals) {
+			if c.process.pests++; c.process.pests > maxPests {
+				c.hangUp()
+			}
+			return ctx, err
+		}
+		ctx = context.WithValue(ctx, refusalKey{}, err)
 	}
 	context.AfterFunc(ctx, func() {
 		r.mu.Lock()
 		defer r.mu.Unlock()
-		r.unclaim(c, calls)
+		r.unclaim(c, res)
 	})
 	return ctx, nil
+}
+
+func refuseUnary(ctx context.Context, req any, _ *grpc.UnaryServerInfo, next grpc.UnaryHandler) (any, error) {
+	if err, refused := ctx.Value(refusalKey{}).(error); refused {
+		return nil, err
+	}
+	return next(ctx, req)
+}
+
+func refuseStream(server any, stream grpc.ServerStream, _ *grpc.StreamServerInfo, next grpc.StreamHandler) error {
+	if err, refused := stream.Context().Value(refusalKey{}).(error); refused {
+		return err
+	}
+	return next(server, stream)
 }

@@ -1,6 +1,7 @@
 package registrar
 
 import (
+	"log/slog"
 	"math"
 	"slices"
 	"time"
@@ -18,7 +19,7 @@ type state interface {
 	// taken, refused and released are a member's word on a segment.
 	taken(m *member, s *segment)
 	refused(m *member, s *segment, why string)
-	released(m *member, id uint64)
+	released(m *member, id uint64) (known bool)
 	leave(m *member)
 	settle()
 	// linger returns how long to keep the entry once it has no members.
@@ -130,9 +131,7 @@ func (e *entry) drop(m *member, farewell error) {
 
 // evict is drop against the member's will.
 func (e *entry) evict(m *member, why error) {
-	if e.r.denialLog.Allow() {
-		e.r.log.Warn("evicted", "name", e.name, "member", describeProcess(m), "error", why)
-	}
+	e.r.warn("evicted", slog.String("name", e.name), slog.String("member", describeProcess(m)), slog.String("error", why.Error()))
 	e.drop(m, why)
 }
 

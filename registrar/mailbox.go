@@ -150,7 +150,7 @@ func (b *mailboxState) refused(m *member, s *segment, why string) {
 	}
 }
 
-func (*mailboxState) released(*member, uint64) {}
+func (*mailboxState) released(*member, uint64) bool { return false }
 
 func (b *mailboxState) leave(m *member) {
 	if m == b.writer {

@@ -33,7 +33,27 @@ func (b *mailboxState) restore(m *member, held []*segment) error {
 			b.restorePage(m, g, s)
 		}
 	}
+	if b.writing() && !b.writer.absent() {
+		b.vet()
+	}
 	return nil
+}
+
+// vet makes the seats that the writer did not bring compete for the room that is
+// left: a reader can bring back any page that it ever had.
+func (b *mailboxState) vet() {
+	g := b.current
+	vouched := func(s *seat) bool { return b.writer.stageOf(s.page) != unheld }
+	room := b.roomBeside(g, vouched)
+	for _, m := range b.members {
+		switch s := g.seats[m]; {
+		case s == nil || vouched(s):
+		case room.check(m) == nil:
+			room.occupy(m)
+		default:
+			b.unseat(g, m)
+		}
+	}
 }
 
 func (b *mailboxState) generation(id uint64) *generation {

@@ -3,6 +3,7 @@ package registrar
 import (
 	"cmp"
 	"maps"
+	"slices"
 	"time"
 
 	"github.com/mailboxd/mailboxd/internal/wire"
@@ -18,11 +19,12 @@ type seat struct {
 	setback setback // the writer could not take the page
 }
 
-// setback is a failure that is worth another try, each time after longer.
+// setback is a failure. Unless final, it gets more tries, each after longer.
 type setback struct {
 	err   error
 	pause time.Duration
 	until time.Time
+	final bool
 }
 
 func (s *setback) suffer(err error) {
@@ -42,6 +44,17 @@ func (b *mailboxState) emptyRoom(capacity int64) *room {
 	r := &room{name: b.name, capacity: capacity, free: capacity, reserved: maps.Clone(b.r.policy.Declared[b.name].Reserved)}
 	for _, n := range r.reserved {
 		r.reservedInTotal += n
+	}
+	return r
+}
+
+// roomBeside returns the room that some of a generation's seats leave.
+func (b *mailboxState) roomBeside(g *generation, counts func(*seat) bool) *room {
+	r := b.emptyRoom(g.data.deed.GetSpec().GetReaders())
+	for m, s := range g.seats {
+		if counts(s) {
+			r.occupy(m)
+		}
 	}
 	return r
 }
@@ -86,13 +99,10 @@ func (b *mailboxState) seatReaders() (all bool) {
 	g := b.current
 	var room *room
 	if g != nil {
-		room = b.emptyRoom(g.data.deed.GetSpec().GetReaders())
-		for m := range g.seats {
-			room.occupy(m)
-		}
+		room = b.roomBeside(g, func(*seat) bool { return true })
 	}
 	all = true
-	for _, m := range b.members {
+	for _, m := range slices.Clone(b.members) {
 		if m.role != pb.Role_ROLE_READER || m.absent() {
 			continue
 		}
@@ -103,7 +113,11 @@ func (b *mailboxState) seatReaders() (all bool) {
 		st := status{ready: true, writerAlive: b.writing()}
 		if g.seats[m] == nil {
 			if err := b.seat(m, room); err != nil {
-				m.tell(st.with(err))
+				if m.status.ready {
+					m.tell(st.with(err))
+				} else { // its open fails, so only readers that are open wait
+					b.drop(m, err)
+				}
 				continue
 			}
 		}
@@ -130,10 +144,17 @@ func (b *mailboxState) seatReaders() (all bool) {
 // seat gives a reader the current generation and a page in it.
 func (b *mailboxState) seat(m *member, room *room) error {
 	g := b.current
-	if s := g.setbacks[m]; s != nil && !b.past(s.until) {
+	if s := g.setbacks[m]; s != nil && (s.final || !b.past(s.until)) {
 		return s.err
 	}
-	if err := cmp.Or(checkType(m, g.data), room.check(m)); err != nil {
+	if err := checkType(m, g.data); err != nil {
+		g.setbacks[m] = &setback{err: err, final: true}
+		return err
+	}
+	// With no writer to vouch for restored seats, they must not crowd out one
+	// that is reserved.
+	unvouched := b.writer == nil || b.writer.absent()
+	if err := room.check(m); err != nil && (!unvouched || room.reserved[m.process.GetUid()] == 0) {
 		return err
 	}
 	b.lines++

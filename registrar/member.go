@@ -1,6 +1,7 @@
 package registrar
 
 import (
+	"errors"
 	"slices"
 
 	"github.com/mailboxd/mailboxd/internal/wire"
@@ -42,8 +43,8 @@ type status struct {
 
 // with returns s with err as its problem.
 func (s status) with(err error) status {
-	if err != nil {
-		s.reason, s.problem = wire.AsError(err, pb.Reason_REASON_RESOURCES).GetReason(), err.Error()
+	if e, ok := errors.AsType[*wire.Error](err); ok {
+		s.reason, s.problem = e.GetReason(), e.GetMessage()
 	}
 	return s
 }

@@ -1,6 +1,8 @@
 package registrar
 
 import (
+	"context"
+	"log/slog"
 	"os"
 
 	"github.com/mailboxd/mailboxd/internal/policy"
@@ -61,8 +63,14 @@ func (r *Registrar) permit(c *caller, role pb.Role, name string) error {
 // deny counts a refusal, logs it unless there are many, and returns it.
 func (r *Registrar) deny(uid uint32, cause string, err error) error {
 	r.denials[cause]++
-	if r.denialLog.Allow() {
-		r.log.Warn("denied", "uid", uid, "cause", cause, "count", r.denials[cause], "error", err)
-	}
+	r.warn("denied", slog.Uint64("uid", uint64(uid)), slog.String("cause", cause),
+		slog.Uint64("count", r.denials[cause]), slog.String("error", err.Error()))
 	return err
+}
+
+// warn logs at a limited rate, and never waits for a log that is stuck.
+func (r *Registrar) warn(event string, attrs ...slog.Attr) {
+	if r.denialLog.Allow() {
+		go r.log.LogAttrs(context.Background(), slog.LevelWarn, event, attrs...)
+	}
 }

@@ -74,7 +74,7 @@ func (q *queueState) restore(m *member, held []*segment) error {
 }
 
 func (*queueState) taken(*member, *segment)                     {}
-func (*queueState) released(*member, uint64)                    {}
+func (*queueState) released(*member, uint64) bool               { return false }
 func (q *queueState) refused(m *member, _ *segment, why string) { q.drop(m, cannotUse(why)) }
 
 func (q *queueState) leave(m *member) {
@@ -120,6 +120,10 @@ func (q *queueState) checkShape(asked *pb.Spec) error {
 }
 
 func summarize(data *segment) queue.Summary {
+	// One that lacks pages is new or spoilt, and looking would allocate them here.
+	if !data.file.Allocated() {
+		return queue.Summary{}
+	}
 	defer runtime.KeepAlive(data)
 	return queue.Summarize(data.bytes(), wire.Slots(data.deed.GetSpec()), func(place int) bool { return data.file.Held(place, 1) })
 }

@@ -2,6 +2,7 @@ package registrar
 
 import (
 	"context"
+	"log/slog"
 	"math"
 	"slices"
 	"time"
@@ -30,6 +31,8 @@ type service struct {
 func (r *Registrar) newServer() *grpc.Server {
 	server := grpc.NewServer(
 		grpc.InTapHandle(r.screen),
+		grpc.UnaryInterceptor(refuseUnary),
+		grpc.StreamInterceptor(refuseStream),
 		grpc.WaitForHandlers(true),
 		grpc.KeepaliveParams(keepalive.ServerParameters{Time: math.MaxInt64}), // a paused client is not dead
 		grpc.ConnectionTimeout(10*time.Second),
@@ -112,7 +115,7 @@ func (s service) Remove(ctx context.Context, req *pb.RemoveRequest) (*pb.RemoveR
 		return nil, errorf(pb.Reason_REASON_IN_USE, "%q has messages that nobody has received; receive them, or use --force to drop them", e.name)
 	}
 	e.clear(errorf(pb.Reason_REASON_EVICTED, "evicted: uid %d removed %q; open it again to go on", c.UID, e.name))
-	s.log.Info("removed", "name", e.name, "by", c.UID)
+	s.warn("removed", slog.String("name", e.name), slog.Uint64("uid", uint64(c.UID)))
 	s.declare()
 	return &pb.RemoveResponse{}, nil
 }

@@ -4,6 +4,8 @@ import (
 	"errors"
 	"strings"
 
+	"google.golang.org/protobuf/proto"
+
 	"github.com/mailboxd/mailboxd/channel"
 	"github.com/mailboxd/mailboxd/internal/flow"
 	"github.com/mailboxd/mailboxd/internal/layout"
@@ -21,6 +23,7 @@ const (
 	MaxReaders = 1024
 	MaxName    = 128
 	MaxLabel   = 48
+	maxType    = 48 << 10
 )
 
 // PairName is where channels without a name are listed.
@@ -66,6 +69,9 @@ func CheckSpec(s *pb.Spec) error {
 		}
 	}
 	if t := s.GetType(); t != nil {
+		if n := proto.Size(t); n > maxType {
+			return Errorf(pb.Reason_REASON_INVALID, "bad type: its description takes %d bytes, and the limit is %d; shorten its field names", n, maxType)
+		}
 		if err := layout.Check(t); err != nil {
 			return Errorf(pb.Reason_REASON_INVALID, "bad type: %v", err)
 		}
