@@ -113,7 +113,7 @@ func (r *Registrar) redeem(c *caller, share *pb.Share) (*segment, error) {
 
 	s := &segment{deed: new(pb.Deed), encoded: share.GetDeed(), file: d.file}
 	deed, seals := s.deed, shm.Sized
-	if proto.Unmarshal(s.encoded, deed) != nil || memfdName(deed.GetName(), s.encoded) != d.name || !plausible(deed) {
+	if proto.Unmarshal(s.encoded, deed) != nil || r.memfdName(deed.GetName(), s.encoded) != d.name || !plausible(deed) {
 		return s, errorf(pb.Reason_REASON_INVALID, "the client brought a segment that does not match its deed")
 	}
 	if deed.GetBornNs() >= r.started {

@@ -29,10 +29,11 @@ type segment struct {
 func (s *segment) id() uint64    { return s.deed.GetId() }
 func (s *segment) bytes() []byte { return s.memory.Bytes() }
 
-// memfdName ties a memfd to its deed. Nobody can rename a memfd, so a later
-// registrar can believe a deed that a client brings back, with no state on disk.
-func memfdName(name string, deed []byte) string {
-	return fmt.Sprintf("mailboxd:%s:%x", name, sha256.Sum256(deed))
+// memfdName ties a memfd to its deed and to this socket. Nobody can rename a
+// memfd, so a later registrar here can believe a deed that a client brings back,
+// with no state on disk.
+func (r *Registrar) memfdName(name string, deed []byte) string {
+	return fmt.Sprintf("mailboxd:%s:%x", name, sha256.Sum256(append([]byte(r.site.realPath+"\x00"), deed...)))
 }
 
 // issue completes a deed for a member.
@@ -52,7 +53,7 @@ func (e *entry) create(m *member, deed *pb.Deed) (*segment, error) {
 	}
 	s := e.issue(m, deed)
 	var err error
-	if s.file, err = shm.Create(memfdName(e.name, s.encoded), size); err == nil {
+	if s.file, err = shm.Create(e.r.memfdName(e.name, s.encoded), size); err == nil {
 		s.memory, err = s.file.Map(size, false)
 	}
 	if err != nil {

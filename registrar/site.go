@@ -18,6 +18,7 @@ import (
 // that is left behind tells the next registrar that clients may come back.
 type site struct {
 	path       string
+	realPath   string // the same however path is spelt
 	lock       *os.File
 	main, desk *net.UnixListener
 	restarts   uint64
@@ -40,6 +41,9 @@ func occupy(config Config) (_ *site, err error) {
 	if err := s.takeLock(); err != nil {
 		return nil, err
 	}
+	dir, _ := filepath.Abs(filepath.Dir(s.path)) // the lock file has just been opened there
+	dir, _ = filepath.EvalSymlinks(dir)
+	s.realPath = filepath.Join(dir, filepath.Base(s.path))
 	if s.desk, err = listen("unixpacket", wire.DeskPath(s.path)); err == nil && s.main == nil {
 		s.main, err = listen("unix", s.path)
 	}
