@@ -80,6 +80,7 @@ func TestProtocols(t *testing.T) {
 	r.fails(e.SendAs(ctx, "sum", nil), client.ErrProtocol, "send add or stop")
 	r.fails(errOf(e.Receive(ctx)), client.ErrProtocol, "send add or stop")
 	r.ok(e.SendAs(ctx, "stop", nil))
+	equal(t, e.Step(), "receive sum")
 	equal(t, must(served.Peek(ctx)), "stop")
 	r.receives(served, "")
 	r.passes(served, e, "42")
@@ -101,10 +102,19 @@ func TestCancelTellsWhatWasNeverReceived(t *testing.T) {
 	r.fails(errOf(a.Receive(ctx)), client.ErrCancelled)
 	r.fails(a.Send(ctx, nil), client.ErrCancelled)
 	missed := a.Unreceived()
-	if len(missed) != 2 || string(missed[0].Data) != "missed" || missed[0].Seq != 2 {
+	if len(missed) != 2 || string(missed[0].Data) != "missed" || missed[0].Seq != 2 || missed[1].Label != "chan" {
 		t.Fatalf("unreceived: %+v", missed)
 	}
 	r.fails(errOf(innerPeer.Receive(ctx)), client.ErrCancelled)
+}
+
+func TestOnlyClosingAnEndpointEndsItWell(t *testing.T) {
+	r := newRig(t)
+	ctx := testkit.Context(t)
+	listener, other := must(r.Listen(ctx, "c", client.ChannelSpec{})), r.connect()
+	must(other.Dial(ctx, "c", client.ChannelSpec{}))
+	r.ok(other.Close())
+	r.fails(errOf(must(listener.Accept(ctx)).Receive(ctx)), client.ErrCancelled)
 }
 
 func TestDelegateAndLink(t *testing.T) {

@@ -191,7 +191,10 @@ func (c *Client) forget(h *handle) {
 	delete(c.handles, h)
 }
 
-// Close closes the client and all its handles.
+var errClientClosed = fmt.Errorf("%w: its client was closed", ErrClosed)
+
+// Close closes the client and all its handles. Endpoints that are still open are
+// cancelled: only Endpoint.Close tells a peer that all went well.
 func (c *Client) Close() error {
 	c.mu.Lock()
 	handles := c.handles
@@ -202,7 +205,7 @@ func (c *Client) Close() error {
 	}
 	var closing sync.WaitGroup
 	for h := range handles {
-		closing.Go(func() { h.close(ErrClosed) })
+		closing.Go(func() { h.close(errClientClosed) })
 	}
 	closing.Wait()
 	c.desk.Close()

@@ -42,7 +42,6 @@ type Endpoint struct {
 	receiver
 	holder *ringHolder
 	end    *channel.End
-	value  payload // of the last StartSendValue
 }
 
 // Dial starts a conversation with the listener of a name, and waits for one to
@@ -100,7 +99,12 @@ func (e *Endpoint) FinishSendAs(label string, n int) error {
 	return e.finishTagged(channel.Tag{Label: label}, n)
 }
 
+var errEndLabel = fmt.Errorf("%w: the label %s is for endpoints; use SendEndpoint, or another label", ErrProtocol, channel.EndLabel)
+
 func (e *Endpoint) finishTagged(tag channel.Tag, n int) error {
+	if tag.Label == channel.EndLabel {
+		return errEndLabel
+	}
 	e.end.Sender.SetTag(tag)
 	err := e.FinishSend(n)
 	if err != nil {
@@ -159,21 +163,34 @@ func (e *Endpoint) peek(ctx context.Context) (channel.Tag, error) {
 // Label returns the label of the message last received or peeked at.
 func (e *Endpoint) Label() string { return e.end.Receiver.Tag().Label }
 
-// Unreceived returns copies of the messages sent here that no peer has finished
-// receiving, oldest first, with Seq counting this handle's sends. Once a call has
-// said that the peer is gone, they never will be. Ask before Close. An endpoint
-// among them has no Data, and is cancelled in turn.
-func (e *Endpoint) Unreceived() []Message {
-	items := e.end.Sender.Unreceived()
+// Step says what the protocol expects next, such as "send add or stop" or "end".
+// It is empty where there is no protocol.
+func (e *Endpoint) Step() string { return e.end.Step() }
+
+// Unreceived is a copy of a message that no peer has finished receiving.
+type Unreceived struct {
+	// Seq counts the handle's sends from 1.
+	Seq uint64
+	// Label is "chan" for an endpoint, which has no Data. Its conversation ends
+	// in turn: its peer gets ErrCancelled, or ErrPeerDied if ours died.
+	Label string
+	Data  []byte
+}
+
+// Unreceived returns the messages sent here that are still unreceived, oldest
+// first. Once a call has said that the peer is gone, they always will be. Ask
+// before Close.
+func (e *Endpoint) Unreceived() (messages []Unreceived) {
+	out := &e.end.Sender
+	items := out.Unreceived()
+	for i, item := range items {
+		index := out.Sent() - uint64(len(items)-i)
+		messages = append(messages, Unreceived{index + 1, out.Label(index), item.Data})
+	}
 	if e.holder.h.failure.Load() != nil {
 		return nil
 	}
-	var unreceived []Message
-	first := e.end.Sender.Sent() - uint64(len(items)) + 1
-	for i, item := range items {
-		unreceived = append(unreceived, Message{Data: item.Data, Seq: first + uint64(i), Fresh: true, stamp: item.Stamp})
-	}
-	return unreceived
+	return messages
 }
 
 // Close ends the conversation. The peer gets what was sent and then ErrEnded, or

@@ -26,11 +26,12 @@ type outlet interface {
 
 // sender is the one way to send, for Producer and Endpoint.
 type sender struct {
-	h    *handle
-	out  outlet
-	size int
-	open bool
-	wait waiter
+	h     *handle
+	out   outlet
+	size  int
+	open  bool
+	value *payload // the type of the open send, if an endpoint gave it one
+	wait  waiter
 }
 
 // Size returns the most bytes that a message sent here can have.
@@ -45,7 +46,7 @@ func (s *sender) TryStartSend() ([]byte, error) {
 	if err != nil {
 		return nil, s.h.blame(err)
 	}
-	s.open = true
+	s.open, s.value = true, nil
 	return buf, nil
 }
 

@@ -69,29 +69,32 @@ type payload struct {
 	hash uint64
 }
 
-var payloads sync.Map // reflect.Type to payload
+var payloads sync.Map // reflect.Type to *payload
 
-func payloadOf[T any]() (payload, error) {
+func payloadOf[T any]() (*payload, error) {
 	goType := reflect.TypeFor[T]()
 	if known, ok := payloads.Load(goType); ok {
-		p, _ := known.(payload)
+		p, _ := known.(*payload)
 		return p, nil
 	}
 	t, err := layout.Of(goType)
 	if err != nil {
-		return payload{}, errInvalid("bad type: %v", err)
+		return nil, errInvalid("bad type: %v", err)
 	}
-	p := payload{t, int(t.GetSize()), layout.Hash(t)}
+	p := &payload{t, int(t.GetSize()), layout.Hash(t)}
 	payloads.Store(goType, p)
 	return p, nil
 }
 
 // sized is payloadOf for a spec whose size must be 0 or that of T. It sets it.
-func sized[T any](size *int) (payload, error) {
+func sized[T any](size *int) (*payload, error) {
 	p, err := payloadOf[T]()
-	if err == nil && *size != 0 && *size != p.size {
-		err = errInvalid("bad size %d: a typed handle has the size of its type, %d; leave Size 0", *size, p.size)
+	if err != nil {
+		return nil, err
+	}
+	if *size != 0 && *size != p.size {
+		return nil, errInvalid("bad size %d: a typed handle has the size of its type, %d; leave Size 0", *size, p.size)
 	}
 	*size = p.size
-	return p, err
+	return p, nil
 }

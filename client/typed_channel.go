@@ -13,6 +13,13 @@ import (
 // FinishSendValue. Each message of a channel may have its own type; see
 // TypedMessage for those that work.
 func StartSendValue[T any](ctx context.Context, e *Endpoint) (*T, error) {
+	return startValue[T](e, func() ([]byte, error) { return e.StartSend(ctx) })
+}
+
+// TryStartSendValue is StartSendValue that returns ErrFull rather than wait.
+func TryStartSendValue[T any](e *Endpoint) (*T, error) { return startValue[T](e, e.TryStartSend) }
+
+func startValue[T any](e *Endpoint, start func() ([]byte, error)) (*T, error) {
 	p, err := payloadOf[T]()
 	if err != nil {
 		return nil, err
@@ -20,7 +27,7 @@ func StartSendValue[T any](ctx context.Context, e *Endpoint) (*T, error) {
 	if p.size > e.size {
 		return nil, errLength(p.size, e.size)
 	}
-	slot, err := at[T](e.StartSend(ctx))
+	slot, err := at[T](start())
 	if err == nil {
 		e.value = p
 	}
@@ -30,14 +37,10 @@ func StartSendValue[T any](ctx context.Context, e *Endpoint) (*T, error) {
 // FinishSendValue sends the value of StartSendValue, under a label as for
 // FinishSendAs. The label may be empty.
 func (e *Endpoint) FinishSendValue(label string) error {
-	if e.value.size == 0 {
+	if e.value == nil {
 		return e.holder.h.blame(errNoSend)
 	}
-	err := e.finishTagged(channel.Tag{Label: label, Kind: e.value.hash}, e.value.size)
-	if !e.sender.open {
-		e.value = payload{}
-	}
-	return err
+	return e.finishTagged(channel.Tag{Label: label, Kind: e.value.hash}, e.value.size)
 }
 
 // SendValue waits for room, and sends a copy of value. The label may be empty.

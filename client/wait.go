@@ -15,8 +15,9 @@ type Waitable interface{ waiter() *waiter }
 // WaitAny sleeps until one of the handles is ready, and returns its index. A
 // reader is ready with a value that it has not seen, a consumer or an endpoint
 // with a message or the conversation's end, a producer with room, and a listener
-// with a call. Another member of a queue may still be quicker, so follow up with
-// a Try call. Handles take turns where several are ready.
+// with a call. The call that follows then does not wait, except in a queue, where
+// another member may be quicker: use a Try call there. Handles take turns where
+// several are ready.
 //
 // A handle that is closed or cannot be served gives its index and its error. The
 // end of ctx gives -1. For this call the goroutine uses all the handles.
