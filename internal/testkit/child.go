@@ -42,6 +42,11 @@ func (b *lockedBuffer) Write(p []byte) (int, error) {
 // Command returns a command that plays one of the roles given to Main.
 func Command(role string, args ...string) *exec.Cmd {
 	cmd := exec.Command("/proc/self/exe", args...) // which other users can reach
+	// Without binfmt, the kernel cannot run another architecture's binary itself.
+	if emulator := os.Getenv("MAILBOXD_TEST_EMULATOR"); emulator != "" {
+		self, _ := os.Executable() // Start fails on an empty path
+		cmd = exec.Command(emulator, append([]string{self}, args...)...)
+	}
 	cmd.Env = append(os.Environ(), roleEnv+"="+role, "GORACE=atexit_sleep_ms=0 halt_on_error=1")
 	cmd.SysProcAttr = new(syscall.SysProcAttr)
 	return cmd
