@@ -64,19 +64,23 @@ func (c *channelState) giveRing(m *member, spec *pb.Spec) error {
 	if err != nil {
 		return err
 	}
-	c.rings[m] = ring
+	c.keep(m, ring)
 	m.grant(ring)
 	return nil
+}
+
+func (c *channelState) keep(m *member, ring *segment) {
+	c.rings[m], c.r.rings[ring.id()] = ring, ringOwner{m, ring}
 }
 
 func (c *channelState) restore(m *member, held []*segment) error {
 	if m.role == pb.Role_ROLE_LISTENER {
 		return c.admit(m)
 	}
-	if len(held) != 1 || !held[0].madeFor(m, pb.Use_USE_RING) || c.segments[held[0].id()] != nil {
+	if len(held) != 1 || !held[0].madeFor(m, pb.Use_USE_RING) || c.r.rings[held[0].id()].member != nil {
 		return errorf(pb.Reason_REASON_INVALID, "the endpoint came back without a ring of its own")
 	}
-	c.rings[m] = c.adopt(held[0])
+	c.keep(m, c.adopt(held[0]))
 	m.has(held[0])
 	return nil
 }
@@ -114,8 +118,11 @@ func (c *channelState) released(m *member, id uint64) bool {
 }
 
 func (c *channelState) leave(m *member) {
-	c.release(c.rings[m])
-	delete(c.rings, m)
+	if ring := c.rings[m]; ring != nil {
+		delete(c.rings, m)
+		delete(c.r.rings, ring.id())
+		c.release(ring)
+	}
 	if call := c.dials[m]; call != nil {
 		delete(c.dials, m)
 		if call.dialer.close(); !call.offered {
@@ -157,42 +164,3 @@ func (c *channelState) settle() {
 }
 
 func (*channelState) linger() time.Duration { return 0 }
-
-func (c *channelState) describe(info *pb.Info, _ detail) func() {
-	if c.listener != nil {
-		info.Spec = ringSpec(c.listener.spec, nil)
-	}
-	senders := map[uint64]*member{}
-	for m, ring := range c.rings {
-		senders[ring.id()] = m
-	}
-	var steps []func()
-	for i, m := range c.members {
-		ring, shown := c.rings[m], info.Members[i]
-		if ring == nil {
-			continue
-		}
-		countInto(shown, ring)
-		st := channel.Inspect(ring.bytes())
-		if peer := senders[st.Reading]; peer != nil {
-			sent := channel.Inspect(c.rings[peer].bytes()).Sent.Position.Get()
-			shown.Peer, shown.Lag = peer.id, min(sent-min(sent, st.Received.Position.Get()), uint64(c.rings[peer].deed.GetSpec().GetCapacity()))
-			info.Depth += int64(shown.Lag)
-		}
-		if info.Seals == "" && m.status.ready {
-			info.Seals = sealsOf(ring)
-		}
-		if shown.Protocol = ring.deed.GetSpec().GetProtocol(); shown.Protocol != "" {
-			steps = append(steps, func() {
-				if p, err := channel.Parse(shown.Protocol); err == nil {
-					shown.Step = p.Describe(st.Step)
-				}
-			})
-		}
-	}
-	return func() {
-		for _, step := range steps {
-			step()
-		}
-	}
-}

@@ -53,6 +53,7 @@ type Registrar struct {
 	stopping bool // members are leaving because we are, so nobody is told of it
 	policy   *policy.Policy
 	entries  map[string]*entry
+	rings    map[uint64]ringOwner // a link can join endpoints of two names
 	lastID   uint64
 	grace    grace
 
@@ -73,6 +74,7 @@ func Start(config Config) (*Registrar, error) {
 		config:    config,
 		log:       config.Logger,
 		entries:   map[string]*entry{},
+		rings:     map[uint64]ringOwner{},
 		accounts:  map[uint32]*account{},
 		denials:   map[string]uint64{},
 		denialLog: rate.NewLimiter(1, 10),
