@@ -3,15 +3,9 @@
 package main
 
 import (
-	"fmt"
 	"os"
 
 	"github.com/mailboxd/mailboxd/internal/daemon"
 )
 
-func main() {
-	if err := daemon.Command().Execute(); err != nil {
-		fmt.Fprintln(os.Stderr, "mailboxd:", err)
-		os.Exit(1)
-	}
-}
+func main() { os.Exit(daemon.Main()) }
