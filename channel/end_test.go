@@ -100,6 +100,7 @@ func TestCommitAfterCloseFails(t *testing.T) {
 func TestCloseFromAnotherGoroutine(t *testing.T) {
 	for round := range 60 {
 		t.Run("", func(t *testing.T) {
+			noLeaks(t)
 			a, b := pairWith(t, 1+round%3, "")
 			var sent int
 			var running sync.WaitGroup

@@ -2,6 +2,8 @@ package channel
 
 import (
 	"errors"
+	"os"
+	"runtime/debug"
 	"sync/atomic"
 	"testing"
 	"time"
@@ -12,6 +14,19 @@ import (
 )
 
 func TestMain(m *testing.M) { testkit.Main(m, nil) }
+
+// noLeaks fails a test that leaves a descriptor open or a segment mapped. The
+// collector would tidy up after it, so it is off meanwhile.
+func noLeaks(t *testing.T) {
+	count := func() [2]int { return [2]int{len(testkit.Descriptors(os.Getpid())), testkit.Segments(os.Getpid())} }
+	percent, before := debug.SetGCPercent(-1), count()
+	t.Cleanup(func() {
+		defer debug.SetGCPercent(percent)
+		if after := count(); after[0] > before[0] || after[1] > before[1] {
+			t.Errorf("descriptors and mappings: %v before, %v after", before, after)
+		}
+	})
+}
 
 // holder uses an End as package client does.
 type holder struct {

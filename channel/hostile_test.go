@@ -3,7 +3,6 @@ package channel
 import (
 	"encoding/binary"
 	"fmt"
-	"os"
 	"strings"
 	"testing"
 
@@ -97,6 +96,7 @@ func FuzzHostileRecords(f *testing.F) {
 		f.Add(script, true)
 	}
 	f.Fuzz(func(t *testing.T, script string, withEnd bool) {
+		noLeaks(t)
 		a, rogue := pairWith(t, 2, "")
 		forwards, backwards := rogue.Sender.socket, rogue.Receiver.socket.Socket
 		for _, line := range strings.SplitN(script, "\n", 8) {
@@ -165,20 +165,15 @@ func TestBadRecordsAreRefusedAndClosed(t *testing.T) {
 		"size that overflows": {`{"ring":{"size":4611686018427387968,"capacity":2}}`, marked},
 	} {
 		t.Run(name, func(t *testing.T) {
+			noLeaks(t)
 			file := c.file(t)
-			before := len(testkit.Descriptors(os.Getpid()))
 			pa, pb := parcels(t, 2, "")
 			a := open(t, pa)
 			forwards, err := pb.outbound.Socket()
 			testkit.OK(t, err)
 			testkit.OK(t, forwards.Send([]byte(c.packet), file))
 			a.expectOver(flow.ErrCorrupt)
-			a.close(false)
 			open(t, pb).expectOver(ErrCancelled)
-			// Left: the second holder's ring, and its outbound socket.
-			if now := len(testkit.Descriptors(os.Getpid())); now > before+2 {
-				t.Errorf("%d descriptors more than before", now-before)
-			}
 		})
 	}
 }

@@ -33,6 +33,7 @@ func TestChainEndsUpDirect(t *testing.T) {
 		"scattered": func(i int) int { return i * 37 % 100 },
 	} {
 		t.Run(name, func(t *testing.T) {
+			noLeaks(t)
 			before := len(testkit.Descriptors(os.Getpid()))
 			mapped := testkit.Segments(os.Getpid())
 			left, middles, right := chain(t, 100, 2)

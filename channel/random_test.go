@@ -205,6 +205,7 @@ func TestRandomProgramsAgreeWithTheModel(t *testing.T) {
 	steps := map[string]int{}
 	for seed := range uint64(100) {
 		t.Run(fmt.Sprint("seed ", seed), func(t *testing.T) {
+			noLeaks(t)
 			g := &program{T: t, Rand: rand.New(rand.NewPCG(seed, 7)), steps: steps}
 			for range 200 {
 				g.step()
@@ -240,6 +241,7 @@ func TestNeighboursLinkAtOnce(t *testing.T) {
 	const messages = 40
 	for seed := range uint64(90) {
 		t.Run(fmt.Sprint("seed ", seed), func(t *testing.T) {
+			noLeaks(t)
 			random := rand.New(rand.NewPCG(seed, 7))
 			left, middles, right := chain(t, 2+random.IntN(6), 1+random.IntN(3))
 			e, last := endings[seed%3], random.IntN(messages)

@@ -2,8 +2,8 @@ package channel
 
 import (
 	"os"
-	"runtime"
 	"slices"
+	"sync"
 	"testing"
 	"time"
 
@@ -12,21 +12,29 @@ import (
 	"github.com/mailboxd/mailboxd/shm"
 )
 
-// lateWatchers keeps the sockets' goroutines from running until the test blocks,
-// as a busy process would. The tests hold either way, but prove more so.
-func lateWatchers(t *testing.T) {
-	before := runtime.GOMAXPROCS(1)
-	t.Cleanup(func() { runtime.GOMAXPROCS(before) })
+// unwatched keeps an end's goroutines from ever seeing these sockets, which is
+// as late as they can be in a busy process. Only one Watch runs at a time.
+func unwatched(t testing.TB, files ...*shm.File) {
+	for _, file := range files {
+		socket, err := file.Socket()
+		testkit.OK(t, err)
+		started := make(chan struct{})
+		go socket.Watch(sync.OnceFunc(func() { close(started) }))
+		<-started
+	}
 }
 
-// settle lets those goroutines deal with all that has happened so far.
-func settle() { time.Sleep(5 * time.Millisecond) }
+// lateParcels are parcels whose first end has no help from its goroutines.
+func lateParcels(t testing.TB, capacity int) (a, b *Parcel) {
+	a, b = parcels(t, capacity, "")
+	unwatched(t, a.socket, a.outbound)
+	return a, b
+}
 
 // sleepsThrough plays a waiter. The world changes before its last look, in a
 // way that leaves it waiting, and after it, in a way that must wake it.
 func sleepsThrough(t *testing.T, bell *shm.Bell, h half, before, after func()) {
 	t.Helper()
-	settle()
 	rings := bell.Rings()
 	watches, _ := h.Arm(nil)
 	if before(); h.Ready() {
@@ -34,16 +42,21 @@ func sleepsThrough(t *testing.T, bell *shm.Bell, h half, before, after func()) {
 	}
 	after()
 	start := time.Now()
-	if bell.Sleep(rings, watches, patience); time.Since(start) >= patience {
-		t.Fatal(errLostWake)
+	for !woken(bell, rings, watches) {
+		if bell.Sleep(rings, watches, patience); time.Since(start) >= patience {
+			t.Fatal(errLostWake)
+		}
 	}
 	h.Disarm()
 	testkit.Eventually(t, "the half is ready", h.Ready)
 }
 
+func woken(bell *shm.Bell, rings uint32, watches []shm.Watch) bool {
+	return bell.Rings() != rings || slices.ContainsFunc(watches, func(w shm.Watch) bool { return w.Word.Load() != w.Value })
+}
+
 func TestWakeFromANewRing(t *testing.T) {
-	lateWatchers(t)
-	pa, pb := parcels(t, 1, "")
+	pa, pb := lateParcels(t, 1)
 	a := open(t, pa)
 	var b *holder
 	sleepsThrough(t, &a.receiving, &a.Receiver, func() {
@@ -51,13 +64,15 @@ func TestWakeFromANewRing(t *testing.T) {
 		_, _ = a.Receiver.Peek()
 	}, func() { b.say("first") })
 	a.expect("first")
-	sleepsThrough(t, &a.receiving, &a.Receiver, func() { b = b.moved() }, func() { b.say("second") })
+	sleepsThrough(t, &a.receiving, &a.Receiver, func() {
+		b = b.moved()
+		_, _ = a.Receiver.Peek()
+	}, func() { b.say("second") })
 	a.expect("second")
 }
 
 func TestWakeFromANewReceiver(t *testing.T) {
-	lateWatchers(t)
-	pa, pb := parcels(t, 1, "")
+	pa, pb := lateParcels(t, 1)
 	a := open(t, pa)
 	a.say("1")
 	var b *holder
@@ -66,8 +81,28 @@ func TestWakeFromANewReceiver(t *testing.T) {
 	sleepsThrough(t, &a.sending, &a.Sender, func() { b = b.moved() }, func() { b.expect("2") })
 }
 
-func TestWakeWhenTheOtherHalfFails(t *testing.T) {
+func TestWakeBeforeTheSenderKnowsItsReceiver(t *testing.T) {
+	pa, pb := lateParcels(t, 2)
+	unwatched(t, pb.socket, pb.outbound)
+	a := open(t, pa)
+	b := open(t, pb)
+	sleepsThrough(t, &b.receiving, &b.Receiver, func() {}, func() {
+		a.say("unannounced")
+		a.Sender.listen()
+	})
+}
+
+func TestWakeWhenNobodyWillEverReceive(t *testing.T) {
 	pa, pb := parcels(t, 1, "")
+	unwatched(t, pa.socket)
+	a := open(t, pa)
+	a.say("x")
+	sleepsThrough(t, &a.sending, &a.Sender, func() {}, pb.Cancel)
+	is(t, a.trySend("", "y"), ErrCancelled)
+}
+
+func TestWakeWhenTheOtherHalfFails(t *testing.T) {
+	pa, pb := lateParcels(t, 1)
 	pa.Terms.Protocol = "?y.rec X.!x.X"
 	a, b := open(t, pa), open(t, pb)
 	a.say("x")
@@ -79,7 +114,7 @@ func TestWakeWhenTheOtherHalfFails(t *testing.T) {
 }
 
 func TestWakeByCloseBetweenRings(t *testing.T) {
-	pa, _ := parcels(t, 1, "")
+	pa, _ := lateParcels(t, 1)
 	a := open(t, pa)
 	sleepsThrough(t, &a.receiving, &a.Receiver, func() {}, func() { a.close(true) })
 	_, err := a.tryReceive()
@@ -88,10 +123,8 @@ func TestWakeByCloseBetweenRings(t *testing.T) {
 
 // A call that does not wait sees all that was done before it.
 func TestTryingDoesNotLag(t *testing.T) {
-	lateWatchers(t)
-	pa, pb := parcels(t, 1, "")
+	pa, pb := lateParcels(t, 1)
 	a := open(t, pa)
-	settle()
 	_, err := a.tryReceive()
 	is(t, err, flow.ErrEmpty)
 	a.say("1")
@@ -106,8 +139,7 @@ func TestTryingDoesNotLag(t *testing.T) {
 }
 
 func TestUnreceivedHearsTheLastAcknowledgement(t *testing.T) {
-	lateWatchers(t)
-	pa, pb := parcels(t, 4, "")
+	pa, pb := lateParcels(t, 4)
 	a := open(t, pa)
 	a.say("1", "2")
 	b := open(t, pb)
