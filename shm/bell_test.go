@@ -31,12 +31,11 @@ func bothWays(t *testing.T, test func(*testing.T)) {
 		test(t)
 	})
 	t.Run("fallback", func(t *testing.T) {
-		actual := hasWaitv
-		hasWaitv = func() bool { return false }
+		oldKernel.Store(true)
 		goroutines := runtime.NumGoroutine()
 		defer func() {
 			testkit.Eventually(t, "the helpers end", func() bool { return runtime.NumGoroutine() <= goroutines })
-			hasWaitv = actual
+			oldKernel.Store(false)
 		}()
 		test(t)
 	})

@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"os"
 	"os/exec"
+	"sync/atomic"
 	"testing"
 
 	"github.com/mailboxd/mailboxd/internal/testkit"
@@ -11,7 +12,12 @@ import (
 
 const testSize = 8192
 
+// oldKernel hides futex_waitv.
+var oldKernel atomic.Bool
+
 func TestMain(m *testing.M) {
+	actual := hasWaitv
+	hasWaitv = func() bool { return !oldKernel.Load() && actual() }
 	testkit.Main(m, map[string]testkit.Role{
 		"vandal": vandal, "holder": holder, "waker": waker, "starved": starved, "caller": caller, "clock": clock,
 		"idle": func([]string) error { fmt.Println("idle"); testkit.Hear(); return nil },
