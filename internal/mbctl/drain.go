@@ -81,14 +81,8 @@ func (dr *drain) serve(cmd *cobra.Command, d *daemon, name string, open func(*cl
 		return err
 	}
 
-	// List hides what a user may not inspect, where Inspect would log a denial.
-	list, err := r.list(ctx)
-	at := slices.IndexFunc(list.GetInfos(), func(info *pb.Info) bool { return info.GetName() == name })
-	types := typeWatch{control: r, name: name, off: !dr.wantsTypes() || err == nil && at < 0}
-	unused, hint := at >= 0 && list.GetInfos()[at].GetMemoryBytes() == 0, ""
-	if unused {
-		hint = suggestFrom(namesOf(list, dr.kind), name, "")
-	}
+	hidden, unused, hint := dr.survey(ctx, r, name)
+	types := typeWatch{control: r, name: name, off: hidden || !dr.wantsTypes()}
 	if unused && isTerminal(stderr) {
 		warn(stderr, fmt.Sprintf("waiting: nobody has written to %q yet%s", name, hint))
 		hint = ""
@@ -111,6 +105,20 @@ func (dr *drain) serve(cmd *cobra.Command, d *daemon, name string, open func(*cl
 		return pump() // a message in hand is printed, however long that takes
 	}
 	return abandonable(ctx, pump)
+}
+
+// survey tells whether the user may not inspect a name that is open, and whether
+// nobody has written to it, perhaps because it is mistyped. It asks by List,
+// since Inspect would put a denial in the log.
+func (dr *drain) survey(ctx context.Context, r *control, name string) (hidden, unused bool, hint string) {
+	ctx, cancel := context.WithTimeout(ctx, typePatience)
+	defer cancel()
+	list, err := r.list(ctx)
+	i := slices.IndexFunc(list.GetInfos(), func(info *pb.Info) bool { return info.GetName() == name })
+	if i < 0 || list.GetInfos()[i].GetMemoryBytes() > 0 {
+		return i < 0 && err == nil, false, ""
+	}
+	return false, true, suggestFrom(namesOf(list, dr.kind), name, "")
 }
 
 func (dr *drain) pump(ctx context.Context, from source, types *typeWatch) (got int, _ error) {

@@ -47,6 +47,11 @@ func hintAtCommand(cmd *cobra.Command, args []string) error {
 	return fmt.Errorf("unknown command %q%s", args[0], suggest(cmd, args[0], ""))
 }
 
+func hintAtTopic(help *cobra.Command, args []string) error {
+	cmd, rest, _ := help.Root().Find(args) // what it does not find is in rest
+	return hintAtCommand(cmd, rest)
+}
+
 func hintAtFlag(cmd *cobra.Command, err error) error {
 	unknown, ok := errors.AsType[*pflag.NotExistError](err)
 	if !ok {

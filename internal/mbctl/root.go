@@ -10,6 +10,7 @@ import (
 	"github.com/spf13/cobra"
 	"golang.org/x/term"
 
+	"github.com/mailboxd/mailboxd/internal/bench"
 	"github.com/mailboxd/mailboxd/internal/show"
 	"github.com/mailboxd/mailboxd/internal/wire"
 )
@@ -37,10 +38,14 @@ func Command() *cobra.Command {
 	root.AddCommand(
 		pubCommand(d), echoCommand(d), queueCommand(d),
 		lsCommand(d), inspectCommand(d), topCommand(d), doctorCommand(d),
-		rmCommand(d), evictCommand(d), demoCommand(),
+		rmCommand(d), evictCommand(d), demoCommand(), bench.Command(),
 	)
 	root.InitDefaultCompletionCmd()
+	root.InitDefaultHelpCmd()
 	walk(root, func(cmd *cobra.Command) {
+		if cmd.Name() == "help" {
+			cmd.Args = hintAtTopic
+		}
 		if cmd.HasSubCommands() && !cmd.Runnable() {
 			cmd.Args, cmd.RunE = hintAtCommand, func(cmd *cobra.Command, _ []string) error { return cmd.Help() }
 		}
