@@ -169,6 +169,9 @@ func (r *Registrar) Close() error {
 
 		r.mu.Lock()
 		for _, e := range r.entries {
+			for len(e.members) > 0 {
+				e.drop(e.members[len(e.members)-1], nil)
+			}
 			e.remove()
 		}
 		r.mu.Unlock()
