@@ -98,9 +98,13 @@ func (r *Reader) waiter() *waiter { return &r.wait }
 
 func (r *Reader) poll() (bool, error) {
 	news := false
-	if r.reading { // taking would give the open read's buffer back
+	switch {
+	case r.reading: // taking would give the open read's buffer back
 		news = r.core.Ready()
-	} else if !r.core.Idle() {
+	case r.core.Idle():
+	case r.core.Delivered(): // left to StartRead, so that the metrics time the read
+		news = true
+	default:
 		r.core.Take()
 	}
 	if (news || r.core.Value.Seq != r.seen) && !r.core.Evicted() {
@@ -121,9 +125,10 @@ func (r *Reader) next(ctx context.Context) (Message, error) {
 		if err := r.Wait(ctx); err != nil {
 			return Message{}, err
 		}
-		if m, ok := r.StartRead(); ok {
+		if m, _ := r.StartRead(); m.Fresh {
 			return m, nil
 		}
+		r.FinishRead()
 	}
 }
 

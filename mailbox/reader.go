@@ -61,6 +61,10 @@ func (r *Reader) Idle() bool {
 	return at != nil && at.word.Load()>>1|at.evicted.Load() == 0 && r.offered.Load() == nil
 }
 
+// Delivered reports that Take will find a new value, unless the writer is
+// hostile. A no says nothing.
+func (r *Reader) Delivered() bool { return r.steady != nil && r.steady.word.Load() >= delivery }
+
 // Take brings Value up to date, and reports whether it changed. It ends the
 // reader's hold on the previous value's bytes.
 func (r *Reader) Take() bool {
