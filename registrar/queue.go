@@ -163,9 +163,12 @@ func (q *queueState) describe(info *pb.Info, _ detail) func() {
 		sum := summarize(data)
 		info.Depth, info.Lost, info.AgeNs = int64(sum.Depth), sum.Lost, ageOf(sum.Oldest)
 		for _, place := range sum.Holders {
-			if m := places[place]; m != nil {
-				m.Holding, m.Blocking = true, place == sum.Blocker
+			m := places[place]
+			if m == nil { // stopped since before we started, so all we know is its lock
+				m = &pb.Member{Absent: true}
+				info.Members = append(info.Members, m)
 			}
+			m.Holding, m.Blocking = true, place == sum.Blocker
 		}
 	}
 }
