@@ -147,9 +147,10 @@ func poll(w *Worker) {
 // Topic is the mailbox of the roles publish and hold.
 const Topic = "topic"
 
-// publish writes to a mailbox of Count slots.
+// publish writes to a mailbox of Count slots. It has a value before it is ready.
 func publish(w *Worker) {
 	out := Must(w.Connect().OpenWriter(w.Context, Topic, client.Spec{Size: w.Size, Readers: w.Count}))
+	Check(out.Publish(make([]byte, w.Size)))
 	w.Ready()
 	var v uint64
 	w.Time(func() {
@@ -170,7 +171,9 @@ func hold(w *Worker) {
 	}
 	w.Ready()
 	for _, r := range readers {
-		Get(Must(r.Latest()).Data)
+		if Get(Must(r.Latest()).Data) == 0 {
+			panic("a reader was not served")
+		}
 	}
 	w.Report(nil)
 }
