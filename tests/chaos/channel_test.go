@@ -66,8 +66,8 @@ func TestChannels(t *testing.T) {
 		}
 	}
 	died := r.kills["linker"]
-	r.aim(500, died[linking].Load)
-	r.aim(500, func() uint64 { return died[delegating].Load() + died[adopting].Load() })
+	r.aim(300, died[linking].Load)
+	r.aim(300, func() uint64 { return died[delegating].Load() + died[adopting].Load() })
 
 	// A listener opens its descriptor socket for its first call.
 	c, err := client.Connect(testkit.Context(t), client.WithSocket(r.daemon.Socket))

@@ -21,7 +21,11 @@ const (
 	changing
 )
 
-const readerSlots = 16
+const (
+	readerSlots     = 16
+	longReaderKills = 10_000
+	longReads       = 1e9
+)
 
 type mailboxBoard struct {
 	// claimed is past every serial number that a mailbox's writers have used.
@@ -29,6 +33,9 @@ type mailboxBoard struct {
 	// seen is the last serial number that each lane has read from each mailbox.
 	seen         [maxLanes][len(mailboxNames)]atomic.Uint64
 	reads, fresh atomic.Uint64
+	// allowance is how many reads are due by now. Past it, readers leave the cores
+	// to the victims, whose starting takes most of a run's time.
+	allowance atomic.Uint64
 }
 
 func TestMailboxes(t *testing.T) {
@@ -37,11 +44,15 @@ func TestMailboxes(t *testing.T) {
 	readers := []int{r.survive("reader"), r.survive("reader")}
 	r.doom("writer", mailboxNames[changing])
 	for range 4 {
-		r.doom("reader")
+		lane := r.doom("reader")
+		r.lanes[lane].buried = func(context.Context, stage) error {
+			b.allowance.Add(longReads / longReaderKills)
+			return nil
+		}
 	}
 	r.aim(1000, r.kills["writer"].total)
-	r.aim(10_000, r.kills["reader"].total)
-	r.aim(1e9, b.reads.Load)
+	r.aim(longReaderKills, r.kills["reader"].total)
+	r.aim(longReads, b.reads.Load)
 
 	r.rest = func() {
 		c, err := client.Connect(testkit.Context(t), client.WithSocket(r.daemon.Socket))
@@ -76,7 +87,7 @@ func write(a *actor[mailboxBoard]) error {
 	if err != nil {
 		return err
 	}
-	a.dieWithin(time.Millisecond, 500*time.Millisecond)
+	a.dieWithin(10*time.Millisecond, 600*time.Millisecond)
 	for {
 		a.enter(writing)
 		burst := uint64(between(a.Rand, 1, 20_000))
@@ -93,7 +104,7 @@ func write(a *actor[mailboxBoard]) error {
 			}
 		}
 		a.enter(running)
-		time.Sleep(between(a.Rand, 100*time.Microsecond, 3*time.Millisecond))
+		time.Sleep(between(a.Rand, 100*time.Microsecond, 20*time.Millisecond))
 	}
 }
 
@@ -122,8 +133,13 @@ func read(a *actor[mailboxBoard]) error {
 	a.dieWithin(10*time.Microsecond, 5*time.Millisecond)
 	for {
 		a.enter(reading)
+		burst := between(a.Rand, 100, 100_000)
+		if !a.doomed && a.board.reads.Load() > a.board.allowance.Load() {
+			time.Sleep(5 * time.Millisecond)
+			burst = 100
+		}
 		for _, f := range followers {
-			if err := f.burst(a.board, between(a.Rand, 100, 10_000)); err != nil {
+			if err := f.burst(a.board, burst); err != nil {
 				return fmt.Errorf("%s: %w", mailboxNames[f.mailbox], err)
 			}
 			a.board.seen[a.lane][f.mailbox].Store(f.serial)
