@@ -1,0 +1,3 @@
+// Package deploy has the files that put mailboxd on a machine, and their tests.
+// It has no code. See docs/deployment.md.
+package deploy
