@@ -2,6 +2,7 @@ package demo
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"encoding/json"
 	"fmt"
@@ -64,7 +65,7 @@ func (c *cast) start(role string) error {
 		err = cmd.Start()
 	}
 	if err != nil {
-		return fmt.Errorf("start the demo's %s: %w", role, err)
+		return cmp.Or(context.Cause(c.ctx), fmt.Errorf("start the demo's %s: %w", role, err))
 	}
 	p := &player{cmd.Process.Pid, json.NewEncoder(stdin), make(chan answer, 1)}
 	c.players[role] = p

@@ -127,7 +127,7 @@ func (dr *drain) pump(ctx context.Context, from source, types *typeWatch) (got i
 		if err != nil {
 			return got, err
 		}
-		if err = dr.print(m, types.at(place)); err != nil && dr.kind == pb.Kind_KIND_QUEUE && !closedPipe(err) {
+		if err = dr.print(m, types.at(place, m.Seq)); err != nil && dr.kind == pb.Kind_KIND_QUEUE && !closedPipe(err) {
 			return got, lossError{fmt.Errorf("%w; this message has left the queue: %q", err, m.Data)}
 		} else if err != nil {
 			return got, err

@@ -8,6 +8,7 @@ import (
 	"math/bits"
 	"os"
 	"time"
+	"unicode/utf8"
 
 	"github.com/spf13/cobra"
 
@@ -77,10 +78,13 @@ func (f *feed) run(cmd *cobra.Command, d *daemon, to sink) error {
 		if err == nil {
 			err = f.pump(ctx, to, cmd.ErrOrStderr())
 		}
-		if sent := f.progress.sent.Load(); err != nil && sent > 0 {
+		switch sent := f.progress.sent.Load(); {
+		case err != nil && sent > 0:
 			return fmt.Errorf("%w (%s sent before that)", err, show.Count(sent, "message"))
-		} else if err != nil {
+		case err != nil:
 			return fmt.Errorf("%w (nothing was sent)", err)
+		case sent == 0 && !f.binary:
+			warn(cmd.ErrOrStderr(), "the input is empty or blank, so nothing was sent")
 		}
 		return nil
 	})
@@ -163,9 +167,9 @@ func (f *feed) pump(ctx context.Context, to sink, stderr io.Writer) error {
 		if f.live && time.Since(asked) > dryInput {
 			pace.forgive()
 		}
-		if !warned && bytes.IndexByte(p.data, 0) >= 0 {
+		if !warned && (!utf8.Valid(p.data) || bytes.IndexByte(p.data, 0) >= 0) {
 			warned = true
-			warn(stderr, p.String()+" has a zero byte; if the input is not text, send it with --binary")
+			warn(stderr, p.String()+" is not UTF-8 text, and is sent as it is; convert a code page with iconv, or send other data with --binary")
 		}
 		if err := f.fit(ctx, to, p); err != nil {
 			return err

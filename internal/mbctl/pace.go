@@ -21,10 +21,15 @@ type pacer struct {
 	rate  float64
 	start time.Time
 	sent  int64 // since start
-	bell  *shm.Bell
+	// nap is a short sleep, more exact than a timer's. With a timer a fast stream
+	// would come in bursts, of which a mailbox's readers see only the last message.
+	nap func(time.Duration)
 }
 
-func newPacer(rate float64) *pacer { return &pacer{rate: rate, bell: new(shm.Bell)} }
+func newPacer(rate float64) *pacer {
+	bell := new(shm.Bell)
+	return &pacer{rate: rate, nap: func(d time.Duration) { bell.Sleep(bell.Rings(), nil, d) }}
+}
 
 func (p *pacer) due() time.Time {
 	return p.start.Add(time.Duration(float64(p.sent) / p.rate * float64(time.Second)))
@@ -49,9 +54,7 @@ func (p *pacer) wait(ctx context.Context) error {
 	p.sent++
 	for left := time.Until(due); left > 0 && ctx.Err() == nil; left = time.Until(due) {
 		if left <= 2*coarse {
-			// With a timer, a fast stream would come in bursts, of which a
-			// mailbox's readers see only the last message.
-			p.bell.Sleep(p.bell.Rings(), nil, left)
+			p.nap(left)
 			continue
 		}
 		select {

@@ -101,11 +101,16 @@ func (s *screen) draw(frame func(width, height int) []string) error {
 	if err != nil || width < 1 || height < 1 {
 		width, height = 80, 24
 	}
-	lines := make([]string, height)
-	copy(lines, frame(width, height))
-	for i, line := range lines {
-		lines[i] = eraseLine + show.Clip(line, width) // erasing afterwards would take a full line's last column
-	}
-	_, err = s.out.WriteString(home + strings.Join(lines, "\r\n"))
+	// Erasing after a line would take the last column of a full one.
+	_, err = s.out.WriteString(home + eraseLine + strings.Join(fitted(frame(width, height), width, height), "\r\n"+eraseLine))
 	return err
+}
+
+// fitted returns exactly height lines, of at most width characters.
+func fitted(frame []string, width, height int) []string {
+	lines := make([]string, height)
+	for i, line := range frame[:min(len(frame), height)] {
+		lines[i] = show.Clip(line, width)
+	}
+	return lines
 }

@@ -107,7 +107,7 @@ func (t *top) watch(ctx context.Context, out *os.File) error {
 // frame lays out one screen. Where not all rows fit, those in trouble come first.
 func (t *top) frame(width, height int) []string {
 	if err := t.last.err; err != nil {
-		return []string{"waiting for mailboxd; q quits", show.Escape(err.Error())}
+		return append([]string{"waiting for mailboxd; q quits"}, show.Wrap(show.Escape(err.Error()), width)...)
 	}
 	var lines []string
 	if waited := time.Since(t.last.at); waited >= t.interval+overdue {
@@ -137,7 +137,7 @@ func (t *top) frame(width, height int) []string {
 	}
 	lines = append(lines, "")
 	for _, a := range troubled {
-		lines = append(lines, a.Name+": "+show.Escape(a.Findings[0]))
+		lines = append(lines, show.Wrap(a.Name+": "+show.Escape(a.Findings[0]), width)...)
 	}
 	return lines
 }

@@ -7,13 +7,14 @@ import (
 	"time"
 
 	"github.com/mailboxd/mailboxd/client"
+	"github.com/mailboxd/mailboxd/internal/wire"
 	pb "github.com/mailboxd/mailboxd/proto"
 )
 
 const (
-	// typePatience is how long output waits for the registrar, which may be
-	// stopped while values flow.
-	typePatience = 500 * time.Millisecond
+	// typePatience is how long output waits, once, for a registrar that may
+	// be stopped while values flow.
+	typePatience = time.Second
 	// typeRetry is the pause after a question that got no answer.
 	typeRetry = time.Second
 )
@@ -33,8 +34,8 @@ type typeWatch struct {
 	retry      time.Time
 }
 
-// at returns the type of the payload that lay at place, or nil for none.
-func (w *typeWatch) at(place uintptr) *pb.Type {
+// at returns the type of message seq, which lay at place, or nil for none.
+func (w *typeWatch) at(place uintptr, seq uint64) *pb.Type {
 	if w.off || w.known[place] {
 		return w.current
 	}
@@ -47,8 +48,9 @@ func (w *typeWatch) at(place uintptr) *pb.Type {
 	answer := make(chan *pb.Info, 1)
 	w.answer = answer
 	go func() {
-		info, err := w.inspect(context.Background(), w.name) // a message in hand outlasts Ctrl-C
-		if errors.Is(err, client.ErrDenied) {
+		// With no deadline: the question stays open for as long as the registrar is stopped.
+		info, err := w.rpc.Inspect(context.Background(), &pb.InspectRequest{Name: w.name})
+		if refusal := wire.Refusal(err); refusal != nil && errors.Is(refusal, client.ErrDenied) {
 			info = new(pb.Info)
 		}
 		answer <- info
@@ -56,20 +58,19 @@ func (w *typeWatch) at(place uintptr) *pb.Type {
 	select {
 	case info := <-answer:
 		w.answer = nil
-		w.learn(info, place)
+		w.learn(info, place, seq)
 	case <-time.After(typePatience):
-		w.retry = time.Now().Add(patience)
 	}
 	return w.current
 }
 
-func (w *typeWatch) learn(info *pb.Info, place uintptr) {
+func (w *typeWatch) learn(info *pb.Info, place uintptr, seq uint64) {
 	switch {
 	case info == nil:
 		w.retry = time.Now().Add(typeRetry)
 	case info.GetName() == "": // denied
 		w.off, w.current = true, nil
-	case describesValue(info):
+	case describesValue(info) || seq > info.GetSeq(): // a reader gets a value before the registrar can see it
 		if w.known == nil || info.GetGeneration() != w.generation {
 			w.known = map[uintptr]bool{}
 		}

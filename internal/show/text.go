@@ -43,6 +43,22 @@ func Clip(text string, width int) string {
 	return string([]rune(text)[:width-1]) + "…"
 }
 
+// Wrap breaks text at spaces into lines of at most width characters, where its
+// words allow. Lines after the first are indented.
+func Wrap(text string, width int) (lines []string) {
+	for _, word := range strings.Fields(text) {
+		switch last := len(lines) - 1; {
+		case last < 0:
+			lines = append(lines, word)
+		case utf8.RuneCountInString(lines[last]+word) < width:
+			lines[last] += " " + word
+		default:
+			lines = append(lines, "  "+word)
+		}
+	}
+	return lines
+}
+
 // JSON writes v and a newline in one call: on one line, or indented. It also
 // escapes the characters that JSON allows and a terminal obeys.
 func JSON[T any](w io.Writer, v T, indent bool) error {
