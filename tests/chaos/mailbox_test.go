@@ -81,7 +81,7 @@ func TestMailboxes(t *testing.T) {
 func write(a *actor[mailboxBoard]) error {
 	spec, claimed := client.Spec{Size: 4096, Readers: readerSlots}, &a.board.claimed[steady]
 	if a.doomed {
-		spec.Size, claimed = between(a.Rand, sample.Min, 256<<10), &a.board.claimed[changing]
+		spec.Size, claimed = between(a.Rand, sample.Min, 64<<10), &a.board.claimed[changing]
 	}
 	w, err := a.OpenWriter(a.ctx, a.args[0], spec)
 	if err != nil {

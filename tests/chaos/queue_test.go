@@ -117,7 +117,7 @@ func produce(a *actor[queueBoard]) error {
 	if err != nil {
 		return err
 	}
-	a.dieWithin(100*time.Microsecond, 200*time.Millisecond)
+	inHand := a.lifeInQueue()
 	own := &a.board.lanes[a.lane]
 	for number := own.begun.Load(); number < 1<<numberBits; {
 		a.enter(running)
@@ -134,7 +134,7 @@ func produce(a *actor[queueBoard]) error {
 		}
 		a.enter(holding)
 		clear(buf[:sample.Min]) // torn, until it is filled
-		if a.dawdle(); a.Uint32()%64 == 0 {
+		if inHand(); a.Uint32()%64 == 0 {
 			p.AbortSend()
 			continue
 		}
@@ -151,8 +151,24 @@ func produce(a *actor[queueBoard]) error {
 	return errors.New("the ledger is full")
 }
 
-// dawdle sleeps now and then, so that the queue runs full and empty, and kills
-// find victims with a slot in hand though the cores are taken.
+// lifeInQueue returns what a member calls with each slot in hand. A member spends
+// most of its time asleep, so most kills are aimed at the time when it is busy.
+func (a *actor[B]) lifeInQueue() (inHand func()) {
+	if a.IntN(4) == 0 {
+		a.dieWithin(100*time.Microsecond, 200*time.Millisecond)
+	}
+	left := between(a.Rand, 1, 5000)
+	return func() {
+		if left--; left == 0 {
+			if a.dieWithin(time.Microsecond, 50*time.Microsecond); a.IntN(2) == 0 {
+				time.Sleep(time.Millisecond)
+			}
+		}
+		a.dawdle()
+	}
+}
+
+// dawdle sleeps now and then, so that the queue runs both full and empty.
 func (a *actor[B]) dawdle() {
 	if a.Uint32()%1024 == 0 {
 		time.Sleep(100 * time.Microsecond)
@@ -164,7 +180,7 @@ func consume(a *actor[queueBoard]) error {
 	if err != nil {
 		return err
 	}
-	a.dieWithin(100*time.Microsecond, 200*time.Millisecond)
+	inHand := a.lifeInQueue()
 	var next [producerLanes]uint64
 	for {
 		a.enter(taking)
@@ -178,7 +194,7 @@ func consume(a *actor[queueBoard]) error {
 		}
 		a.board.lanes[a.lane].inHand.Store(serial)
 		a.enter(holding)
-		a.dawdle()
+		inHand()
 		lane, number := serial>>numberBits, serial&(1<<numberBits-1)
 		switch again, _ := sample.Check(m.Data); {
 		case again != serial:
