@@ -139,6 +139,8 @@ func (in *Receiver) nextParcel(peek bool) (mem []byte, r *record, err error) {
 		err = errNoParcel
 	case errors.Is(err, syscall.EAGAIN):
 		err = errNoParcel
+	case errors.Is(err, syscall.EMFILE): // the record is still there
+		return nil, nil, err
 	}
 	in.fail(err)
 	return nil, nil, in.err

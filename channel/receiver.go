@@ -143,6 +143,9 @@ func (in *Receiver) find(sure bool) ([]byte, error) {
 		default:
 			if err := in.turn(); errors.Is(err, syscall.EAGAIN) {
 				return nil, flow.ErrEmpty
+			} else if errors.Is(err, syscall.EMFILE) { // the record is still there
+				in.socket.mail.Store(true)
+				return nil, err
 			} else if err != nil {
 				in.fail(err)
 			}

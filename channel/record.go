@@ -121,7 +121,7 @@ func receive(s *shm.Socket, peek bool) (*record, error) {
 		}
 		return decode(buf[:n])
 	}
-	n, files, err := s.TryReceive(buf[:])
+	n, files, err := s.TryReceiveWhole(buf[:])
 	if errors.Is(err, io.EOF) {
 		return nil, ErrDied
 	} else if err != nil {

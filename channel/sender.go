@@ -28,12 +28,14 @@ type Sender struct {
 	file    *shm.File
 	socket  *shm.Socket
 	failure atomic.Pointer[error]
+	starved atomic.Pointer[error]
 	// arrived is the latest receiver to have made itself known. [receiver]
 	arrived shm.Handoff[receiver]
 
 	mu       sync.Mutex // orders the socket's readers, and guards changes to receiver
 	receiver *receiver
 	parcels  []parcelSent
+	retry    *time.Timer
 }
 
 // receiver is where the process that reads our ring counts what it has taken.
@@ -75,6 +77,11 @@ func (out *Sender) hear() error {
 		return os.ErrClosed // what comes now is for the next holder
 	}
 	r, err := receive(out.socket, false)
+	if errors.Is(err, syscall.EMFILE) {
+		out.starve(err)
+		return err
+	}
+	out.starved.Store(nil)
 	if err == nil {
 		defer r.close()
 		err = out.heed(r)
@@ -83,6 +90,19 @@ func (out *Sender) hear() error {
 		out.fail(err) // under the lock, or the hang-up behind it could come first
 	}
 	return err
+}
+
+// starve arranges another try at a record that this process has no descriptors
+// for. Until then a sender whose ring is full gets err.
+func (out *Sender) starve(err error) {
+	if out.starved.Swap(&err) == nil {
+		out.end.notify()
+	}
+	if out.retry == nil {
+		out.retry = time.AfterFunc(20*time.Millisecond, out.listen)
+	} else {
+		out.retry.Reset(20 * time.Millisecond)
+	}
 }
 
 func (out *Sender) heed(r *record) error {
@@ -143,6 +163,9 @@ func (out *Sender) room() error {
 	}
 	if out.refresh(); out.sent-out.acked < capacity {
 		return nil
+	}
+	if err := out.starved.Load(); err != nil {
+		return *err
 	}
 	return flow.ErrFull
 }

@@ -14,6 +14,7 @@ import (
 
 	"github.com/mailboxd/mailboxd/internal/wire"
 	pb "github.com/mailboxd/mailboxd/proto"
+	"github.com/mailboxd/mailboxd/shm"
 )
 
 // run keeps the handle's membership, with one registrar after another.
@@ -73,6 +74,7 @@ func (h *handle) converse(resume bool) error {
 			return h.askWhy(ctx, err)
 		}
 	}
+	h.reached.Store(true)
 	if err := h.begin(stream, request); err != nil {
 		return err
 	}
@@ -172,7 +174,7 @@ func (h *handle) apply(update *pb.Update) *pb.Report {
 			report.Refused[s.id()] = ""
 		default:
 			report.Refused[s.id()] = strings.ToValidUTF8(err.Error(), "?")
-			_ = h.locked(func() { h.spoilt = cmp.Or(h.spoilt, error(resourceError{err})) })
+			_ = h.locked(func() { h.spoilt = cmp.Or(h.spoilt, shm.Shortage(err)) })
 		}
 	}
 	if h.locked(func() { h.holder.settle(update.GetStatus()) }) != nil {
@@ -180,11 +182,6 @@ func (h *handle) apply(update *pb.Update) *pb.Report {
 	}
 	return report
 }
-
-// resourceError is a share that could not be taken. It is an ErrResources too.
-type resourceError struct{ error }
-
-func (e resourceError) Unwrap() []error { return []error{e.error, ErrResources} }
 
 func (h *handle) take(s *share, ticket []byte) (err error) {
 	if err := cmp.Or(proto.Unmarshal(s.encoded, s.deed), h.err()); err != nil {

@@ -30,7 +30,7 @@ var (
 	// ErrMismatch is for a kind, type or shape that differs from the other side's.
 	ErrMismatch = wire.Sentinel(pb.Reason_REASON_MISMATCH, "mismatch")
 	// ErrResources means that some process lacked memory or descriptors.
-	ErrResources = wire.Sentinel(pb.Reason_REASON_RESOURCES, "out of resources")
+	ErrResources = shm.ErrResources
 	// ErrVersion means that the registrar and this program have no layout in common.
 	ErrVersion = wire.Sentinel(pb.Reason_REASON_UNSUPPORTED, "unsupported version")
 	// ErrKernel means that the kernel lacks the seals that isolation rests on.

@@ -32,6 +32,8 @@ type handle struct {
 	// problem is why the registrar cannot serve the handle for now.
 	problem atomic.Pointer[error]
 
+	reached atomic.Bool // a registrar has been there
+
 	client  *Client
 	request *pb.Open
 	holder  holder
@@ -73,7 +75,8 @@ func open[H holder](ctx context.Context, c *Client, role pb.Role, name string, s
 		return none, public(err)
 	}
 	request := &pb.Open{Name: name, Role: role, Label: c.name, Spec: spec, Layout: wire.Layout}
-	for began := time.Now(); ; {
+	var lost, refused time.Time // when there was first no registrar, and first no room
+	for {
 		h := &handle{client: c, request: request, shares: map[uint64]*share{}, opened: make(chan error, 1), done: make(chan struct{})}
 		holder := build(h)
 		h.holder = holder
@@ -81,11 +84,18 @@ func open[H holder](ctx context.Context, c *Client, role pb.Role, name string, s
 		if err == nil {
 			return holder, nil
 		}
-		wait := time.Duration(0)
-		switch waited := time.Since(began); {
-		case errors.Is(err, ErrNoRegistrar) && (c.patient || waited < registrarPatience):
+		if lost.IsZero() || h.reached.Load() {
+			lost = time.Now()
+		}
+		crowded := errors.Is(err, ErrInUse) || errors.Is(err, ErrNoSlot)
+		if crowded && refused.IsZero() {
+			refused = time.Now()
+		}
+		var wait time.Duration
+		switch {
+		case errors.Is(err, ErrNoRegistrar) && (c.patient || time.Since(lost) < registrarPatience):
 			wait = wire.Retry / 2
-		case (errors.Is(err, ErrInUse) || errors.Is(err, ErrNoSlot)) && waited < leaverPatience:
+		case crowded && time.Since(refused) < leaverPatience:
 			wait = leaverPatience / 5
 		case reasonOf(err) == pb.Reason_REASON_NOT_FOUND && ctx.Err() == nil: // a listener left in mid-call
 			wait = time.Millisecond

@@ -95,9 +95,13 @@ func (r *Registrar) account(uid uint32) *account {
 }
 
 // greet counts a new connection of either socket.
-func (r *Registrar) greet(who shm.Credentials, res resource) *caller {
+func (r *Registrar) greet(who shm.Credentials, res resource, starved bool) *caller {
 	c := &caller{Credentials: who}
 	if c.refusal = r.admit(c); c.refusal != nil {
+		return c
+	}
+	if starved {
+		c.refusal = r.deny(who.UID, "open_files", errStarved)
 		return c
 	}
 	a := r.account(who.UID)

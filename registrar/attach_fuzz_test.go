@@ -72,7 +72,7 @@ func (g *game) start() {
 	g.r.grace = grace{} // newcomers may overtake those who return
 	for i := range g.players {
 		g.players[i].member = nil
-		g.players[i].caller = g.r.greet(shm.Credentials{UID: uint32(i % 2), PID: int32(i)}, connections)
+		g.players[i].caller = g.r.greet(shm.Credentials{UID: uint32(i % 2), PID: int32(i)}, connections, false)
 	}
 }
 

@@ -33,38 +33,41 @@ func (c *caller) is(other *caller) bool { return c.UID == other.UID && c.PID == 
 
 func (r *Registrar) serveDesks() {
 	for {
-		conn, err := r.site.desk.AcceptUnix()
-		if errors.Is(err, net.ErrClosed) {
+		conn, starved, err := r.site.desk.accept()
+		if err != nil {
 			return
-		} else if err != nil { // out of descriptors, for now
-			time.Sleep(wire.Retry)
-			continue
 		}
 		socket := shm.NewSocket(conn)
-		if c := r.openDesk(conn, socket); c != nil {
-			r.running.Go(func() {
-				r.serveDesk(c, socket)
-				r.closeDesk(c, socket)
-			})
-		} else {
+		c, err := r.openDesk(conn, socket, starved)
+		if err != nil {
+			if !errors.Is(err, net.ErrClosed) {
+				_ = socket.Send(failure(err))
+			}
 			socket.Close()
+			continue
 		}
+		r.running.Go(func() {
+			r.serveDesk(c, socket)
+			r.closeDesk(c, socket)
+		})
 	}
 }
 
-func (r *Registrar) openDesk(conn *net.UnixConn, socket *shm.Socket) *caller {
+func (r *Registrar) openDesk(conn *net.UnixConn, socket *shm.Socket, starved bool) (*caller, error) {
 	who, err := shm.PeerCredentials(conn)
+	if err != nil {
+		return nil, err
+	}
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	if err != nil || r.stopping {
-		return nil
+	if r.stopping {
+		return nil, net.ErrClosed
 	}
-	c := r.greet(who, desks)
-	if c.refusal != nil {
-		return nil
+	c := r.greet(who, desks, starved)
+	if c.refusal == nil {
+		r.desks[socket] = struct{}{}
 	}
-	r.desks[socket] = struct{}{}
-	return c
+	return c, c.refusal
 }
 
 func (r *Registrar) closeDesk(c *caller, socket *shm.Socket) {

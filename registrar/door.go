@@ -1,144 +1,88 @@
 package registrar
 
 import (
-	"context"
+	"errors"
 	"net"
-	"slices"
-	"strconv"
+	"os"
 	"sync"
 	"time"
 
-	"google.golang.org/grpc"
-	"google.golang.org/grpc/peer"
-	"google.golang.org/grpc/tap"
-
-	"github.com/mailboxd/mailboxd/shm"
+	pb "github.com/mailboxd/mailboxd/proto"
 )
 
-// A refused connection stays open so that its first call can be told why.
-const (
-	maxRefused   = 64
-	refusedGrace = 2 * time.Second
-)
+// minOpenFiles is the least limit under which the default quotas allow anything.
+const minOpenFiles = 128
 
-// doorman is the main socket. It learns who calls before gRPC reads a byte.
-type doorman struct {
+var errStarved = errorf(pb.Reason_REASON_RESOURCES, "mailboxd has too many open files; raise its limit (ulimit -n, LimitNOFILE=)")
+
+// door is a listening socket. It keeps descriptors in reserve, so that a caller
+// can still be told when there are none left, rather than wait in silence.
+type door struct {
 	*net.UnixListener
-	r *Registrar
+
+	mu     sync.Mutex
+	spares []*os.File
+	closed bool
 }
 
-// connection is a net.Conn whose remote address is its caller.
-type connection struct {
-	net.Conn
-	r      *Registrar
-	caller *caller
-	closed sync.Once
+const spares = 2
+
+func newDoor(l *net.UnixListener) *door {
+	d := &door{UnixListener: l}
+	d.restock()
+	return d
 }
 
-func (d *doorman) Accept() (net.Conn, error) {
-	for {
-		conn, err := d.AcceptUnix()
+// restock fills the reserve, and reports whether it could.
+func (d *door) restock() bool {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	for len(d.spares) < spares && !d.closed {
+		spare, err := os.Open("/proc/self")
 		if err != nil {
-			return nil, err
+			return false
 		}
-		if who, err := shm.PeerCredentials(conn); err == nil {
-			return d.r.connect(conn, who), nil
+		d.spares = append(d.spares, spare)
+	}
+	return true
+}
+
+func (d *door) spend(n int) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	for ; n > 0 && len(d.spares) > 0; n-- {
+		_ = d.spares[0].Close()
+		d.spares = d.spares[1:]
+	}
+}
+
+// accept fails only once the door is closed. starved says that the connection
+// has cost a descriptor of the reserve, and must be refused.
+func (d *door) accept() (conn *net.UnixConn, starved bool, err error) {
+	for {
+		if d.restock() {
+			conn, err = d.AcceptUnix()
 		}
-		_ = shm.Stream(conn).Close()
-	}
-}
-
-func (r *Registrar) connect(unix *net.UnixConn, who shm.Credentials) *connection {
-	conn := shm.Stream(unix)
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	c := &connection{Conn: conn, r: r, caller: r.greet(who, connections)}
-	c.caller.hangUp = func() { _ = unix.CloseRead() }
-	if c.caller.refusal != nil {
-		if r.refused = append(r.refused, c); len(r.refused) > maxRefused {
-			oldest := r.refused[0].Conn
-			r.running.Go(func() { _ = oldest.Close() })
-			r.refused = slices.Delete(r.refused, 0, 1)
+		if conn == nil && !errors.Is(err, net.ErrClosed) {
+			// With no descriptor free, accept fails whether anyone calls or not.
+			d.spend(1)
+			_ = d.SetDeadline(time.Now().Add(time.Millisecond))
+			conn, err = d.AcceptUnix()
+			_ = d.SetDeadline(time.Time{})
+			starved = !d.restock()
 		}
-		time.AfterFunc(refusedGrace, func() { _ = conn.Close() })
-	}
-	return c
-}
-
-func (c *connection) RemoteAddr() net.Addr { return c.caller }
-
-func (c *connection) Close() error {
-	c.closed.Do(func() {
-		c.r.mu.Lock()
-		defer c.r.mu.Unlock()
-		if c.caller.refusal == nil {
-			c.r.unclaim(c.caller, connections)
-		} else if i := slices.Index(c.r.refused, c); i >= 0 {
-			c.r.refused = slices.Delete(c.r.refused, i, i+1)
+		if conn != nil || errors.Is(err, net.ErrClosed) {
+			return conn, starved, err
 		}
-	})
-	return c.Conn.Close()
+		starved = false
+		time.Sleep(10 * time.Millisecond)
+	}
 }
 
-func (*caller) Network() string  { return "unix" }
-func (c *caller) String() string { return "pid " + strconv.Itoa(int(c.PID)) }
-
-func callerOf(ctx context.Context) *caller {
-	p, _ := peer.FromContext(ctx)
-	c, _ := p.Addr.(*caller) // the server has no other listener
-	return c
-}
-
-// maxPests is how many calls a process may have refused while it leaves earlier
-// refusals unread, before it loses its connection.
-const maxPests = 10000
-
-type refusalKey struct{}
-
-// screen decides on a call before gRPC reads it. gRPC keeps the context of a
-// call that is refused here until the connection closes, so where the connection
-// is to last, the refusal is left to an interceptor.
-func (r *Registrar) screen(ctx context.Context, _ *tap.Info) (context.Context, error) {
-	c := callerOf(ctx)
-	if c.refusal != nil {
-		return ctx, c.refusal
-	}
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	res, err := calls, r.admit(c)
-	if err == nil {
-		err = r.request(c)
-	}
-	if err == nil {
-		err = r.claim(c, calls)
-	}
-	if err != nil {
-		if res = refusals; !r.take(c, refusals) {
-			if c.process.pests++; c.process.pests > maxPests {
-				c.hangUp()
-			}
-			return ctx, err
-		}
-		ctx = context.WithValue(ctx, refusalKey{}, err)
-	}
-	context.AfterFunc(ctx, func() {
-		r.mu.Lock()
-		defer r.mu.Unlock()
-		r.unclaim(c, res)
-	})
-	return ctx, nil
-}
-
-func refuseUnary(ctx context.Context, req any, _ *grpc.UnaryServerInfo, next grpc.UnaryHandler) (any, error) {
-	if err, refused := ctx.Value(refusalKey{}).(error); refused {
-		return nil, err
-	}
-	return next(ctx, req)
-}
-
-func refuseStream(server any, stream grpc.ServerStream, _ *grpc.StreamServerInfo, next grpc.StreamHandler) error {
-	if err, refused := stream.Context().Value(refusalKey{}).(error); refused {
-		return err
-	}
-	return next(server, stream)
+func (d *door) Close() error {
+	d.mu.Lock()
+	d.closed = true
+	d.mu.Unlock()
+	d.spend(spares)
+	return d.UnixListener.Close()
 }

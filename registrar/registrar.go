@@ -85,6 +85,9 @@ func Start(config Config) (*Registrar, error) {
 	if r.log == nil {
 		r.log = slog.New(slog.DiscardHandler)
 	}
+	if limit := shm.OpenFileLimit(); limit < minOpenFiles {
+		return nil, fmt.Errorf("the limit on open files is %d, and mailboxd needs %d or more; raise it (ulimit -n, LimitNOFILE=)", limit, minOpenFiles)
+	}
 	p, err := r.loadPolicy()
 	if err != nil {
 		return nil, err

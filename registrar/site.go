@@ -20,16 +20,16 @@ type site struct {
 	path       string
 	realPath   string // the same however path is spelt
 	lock       *os.File
-	main, desk *net.UnixListener
+	main, desk *door
 	restarts   uint64
 }
 
 const lockFormat = "pid %d uid %d restarts %d\n"
 
 func occupy(config Config) (_ *site, err error) {
-	s := &site{path: config.Socket, main: config.Listener}
-	if s.main != nil {
-		s.path = s.main.Addr().String()
+	s := &site{path: config.Socket}
+	if config.Listener != nil {
+		s.path = config.Listener.Addr().String()
 	} else if s.path == "" {
 		if s.path, err = wire.ListenPath(); err != nil {
 			return nil, err
@@ -44,6 +44,9 @@ func occupy(config Config) (_ *site, err error) {
 	dir, _ := filepath.Abs(filepath.Dir(s.path)) // the lock file has just been opened there
 	dir, _ = filepath.EvalSymlinks(dir)
 	s.realPath = filepath.Join(dir, filepath.Base(s.path))
+	if config.Listener != nil {
+		s.main = newDoor(config.Listener)
+	}
 	if s.desk, err = listen("unixpacket", wire.DeskPath(s.path)); err == nil && s.main == nil {
 		s.main, err = listen("unix", s.path)
 	}
@@ -98,7 +101,7 @@ func stillNamed(f *os.File, name string) bool {
 
 // listen replaces a dead registrar's socket. Anyone may connect to the new one:
 // the policy decides who is let in, and can then say why not.
-func listen(network, path string) (*net.UnixListener, error) {
+func listen(network, path string) (*door, error) {
 	if info, err := os.Lstat(path); err == nil && info.Mode().Type() != fs.ModeSocket {
 		return nil, fmt.Errorf("%s exists and is not a socket; move it, or choose another path", path)
 	}
@@ -111,11 +114,11 @@ func listen(network, path string) (*net.UnixListener, error) {
 		_ = l.Close()
 		return nil, err
 	}
-	return l, nil
+	return newDoor(l), nil
 }
 
 func (s *site) stopListening() {
-	for _, l := range []*net.UnixListener{s.main, s.desk} {
+	for _, l := range []*door{s.main, s.desk} {
 		if l != nil {
 			_ = l.Close()
 		}

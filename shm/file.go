@@ -42,15 +42,25 @@ func control(raw syscall.RawConn, what string, call func(fd int) error) error {
 	return explain(what, err)
 }
 
+// ErrResources matches every error that a limit on memory or descriptors causes.
+var ErrResources = errors.New("out of resources")
+
+type shortage struct{ error }
+
+func (s shortage) Unwrap() []error { return []error{s.error, ErrResources} }
+
+// Shortage returns err as an ErrResources, with the same text.
+func Shortage(err error) error { return shortage{err} }
+
 // explain adds the remedy to the errors that a limit causes.
 func explain(what string, err error) error {
 	switch {
 	case err == nil:
 		return nil
 	case errors.Is(err, unix.EMFILE), errors.Is(err, unix.ENFILE), errors.Is(err, unix.ETOOMANYREFS):
-		return fmt.Errorf("%s: %w; raise the limit on open files (ulimit -n, LimitNOFILE=)", what, err)
+		return Shortage(fmt.Errorf("%s: %w; raise the limit on open files (ulimit -n, LimitNOFILE=)", what, err))
 	case errors.Is(err, unix.ENOMEM), errors.Is(err, unix.ENOSPC):
-		return fmt.Errorf("%s: %w; free memory, raise the limit on it, or ask for a smaller segment", what, err)
+		return Shortage(fmt.Errorf("%s: %w; free memory, raise the limit on it, or ask for a smaller segment", what, err))
 	}
 	return fmt.Errorf("%s: %w", what, err)
 }

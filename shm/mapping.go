@@ -2,7 +2,6 @@ package shm
 
 import (
 	"errors"
-	"fmt"
 	"os"
 	"runtime"
 	"sync"
@@ -29,8 +28,8 @@ func (f *File) mmap(size, mode int) (mem mmap.MMap, err error) {
 		mem, err = mmap.MapRegion(f.f, size, mode, 0, 0)
 		return err
 	})
-	if errors.Is(err, unix.EAGAIN) {
-		err = fmt.Errorf("%w; this process locks its memory, so raise the limit on that (ulimit -l, LimitMEMLOCK=)", err)
+	if errors.Is(err, unix.EAGAIN) { // not wrapped: callers take EAGAIN for "nothing yet"
+		err = Shortage(errors.New("map segment: this process locks its memory, and is at its limit; raise that (ulimit -l, LimitMEMLOCK=)"))
 	}
 	return mem, err
 }
@@ -103,10 +102,22 @@ func (m *Mapping) Retire() {
 		return
 	}
 	m.retired.Do(func() {
-		// A process near its limit on locked memory needs the room. Should the
-		// call fail all the same, the segment stays until m is collected.
+		// After mlockall, zeros mapped in place would be locked and allocated. So
+		// they are made elsewhere with no access, unlocked, and then moved in.
+		// Should a call fail, the segment stays until m is collected.
 		_ = unix.Munlock(m.mem)
-		_, _ = unix.MmapPtr(-1, 0, unsafe.Pointer(&m.mem[0]), uintptr(len(m.mem)), m.prot,
-			unix.MAP_FIXED|unix.MAP_PRIVATE|unix.MAP_ANONYMOUS|unix.MAP_NORESERVE)
+		size := uintptr(len(m.mem))
+		at, err := unix.MmapPtr(-1, 0, nil, size, unix.PROT_NONE, unix.MAP_PRIVATE|unix.MAP_ANONYMOUS|unix.MAP_NORESERVE)
+		if err != nil {
+			return
+		}
+		zeros := unsafe.Slice((*byte)(at), size)
+		_ = unix.Munlock(zeros)
+		if err = unix.Mprotect(zeros, m.prot); err == nil {
+			_, err = unix.MremapPtr(at, size, unsafe.Pointer(&m.mem[0]), size, unix.MREMAP_MAYMOVE|unix.MREMAP_FIXED)
+		}
+		if err != nil {
+			_ = unix.MunmapPtr(at, size)
+		}
 	})
 }

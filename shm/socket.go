@@ -85,12 +85,27 @@ func (s *Socket) send(packet []byte, files []*File, fds []int) error {
 
 // TryReceive takes the next packet or fails at once: with EAGAIN where there
 // is none yet, with io.EOF where none will come.
-func (s *Socket) TryReceive(buf []byte) (n int, files []*File, err error) {
+func (s *Socket) TryReceive(buf []byte) (n int, files []*File, err error) { return s.receive(buf, 0) }
+
+// TryReceiveWhole is TryReceive, but where this process is out of descriptors
+// it fails with EMFILE and leaves the packet queued.
+func (s *Socket) TryReceiveWhole(buf []byte) (n int, files []*File, err error) {
+	n, files, err = s.receive(buf, unix.MSG_PEEK) // which installs copies
+	if !errors.Is(err, unix.EAGAIN) && !errors.Is(err, unix.EMFILE) {
+		_ = s.read(func(fd int) (err error) {
+			briskly(func() { _, _, err = unix.Recvfrom(fd, nil, unix.MSG_DONTWAIT) })
+			return err
+		})
+	}
+	return n, files, err
+}
+
+func (s *Socket) receive(buf []byte, how int) (n int, files []*File, err error) {
 	var flags, rightsLen int
 	rights := make([]byte, unix.CmsgSpace(4*maxFiles))
 	err = s.read(func(fd int) (err error) {
 		briskly(func() { // it drops the descriptors that do not fit
-			n, rightsLen, flags, _, err = unix.Recvmsg(fd, buf, rights, unix.MSG_DONTWAIT|unix.MSG_CMSG_CLOEXEC)
+			n, rightsLen, flags, _, err = unix.Recvmsg(fd, buf, rights, how|unix.MSG_DONTWAIT|unix.MSG_CMSG_CLOEXEC)
 		})
 		return err
 	})

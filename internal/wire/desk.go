@@ -98,6 +98,11 @@ func (d *Desk) exchange(request []byte, files []*shm.File) ([]byte, []*shm.File,
 	answer := make([]byte, 512)
 	if err = conn.Send(request, files...); err == nil {
 		n, files, err = conn.Receive(answer)
+	} else if errors.Is(err, syscall.EPIPE) { // it may have said why it hung up
+		if said, none, _ := conn.TryReceive(answer); said > 0 && answer[0] == Failed {
+			n, files, err = said, none, nil
+			d.hangUp()
+		}
 	}
 	if err != nil {
 		if !errors.Is(err, syscall.EMFILE) && !errors.Is(err, os.ErrClosed) {

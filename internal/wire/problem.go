@@ -3,6 +3,7 @@
 package wire
 
 import (
+	"errors"
 	"fmt"
 	"strings"
 
@@ -10,6 +11,7 @@ import (
 	"google.golang.org/grpc/status"
 
 	pb "github.com/mailboxd/mailboxd/proto"
+	"github.com/mailboxd/mailboxd/shm"
 )
 
 // Error is a Problem as a Go error, on either side of a call.
@@ -27,6 +29,9 @@ func (e *Error) Error() string { return e.GetMessage() }
 
 // Is matches errors by their reason.
 func (e *Error) Is(target error) bool {
+	if errors.Is(target, shm.ErrResources) {
+		return e.GetReason() == pb.Reason_REASON_RESOURCES
+	}
 	t, ok := target.(*Error)
 	return ok && t.GetReason() == e.GetReason()
 }
