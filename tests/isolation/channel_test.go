@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"math/rand/v2"
 	"os"
-	"path/filepath"
 	"strconv"
 	"strings"
 	"testing"
@@ -223,10 +222,14 @@ var formerHolder = define(func(p *peer) {
 	talk := must(c.Dial(p.ctx, "desk", client.ChannelSpec{}))
 	must(talk.Receive(p.ctx))
 	var views [][]byte
-	var kept []int
-	for _, link := range must(filepath.Glob("/proc/self/fd/*")) {
-		if target, _ := os.Readlink(link); strings.HasPrefix(target, "/memfd:") {
-			kept = append(kept, must(strconv.Atoi(filepath.Base(link))))
+	kept := map[string]int{} // by name: a ring may be open twice for a moment
+	for fd := range 100 {
+		if dup, err := unix.FcntlInt(uintptr(fd), unix.F_DUPFD, 100); err == nil {
+			if name := must(os.Readlink(fmt.Sprint("/proc/self/fd/", dup))); strings.HasPrefix(name, "/memfd:") {
+				kept[name] = dup
+			} else {
+				check(unix.Close(dup))
+			}
 		}
 	}
 	assert(len(kept) == 2, "an endpoint has %d rings", len(kept))
