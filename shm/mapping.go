@@ -5,6 +5,7 @@ import (
 	"os"
 	"runtime"
 	"sync"
+	"sync/atomic"
 	"unsafe"
 
 	mmap "github.com/edsrzf/mmap-go"
@@ -102,6 +103,7 @@ func (m *Mapping) Retire() {
 		return
 	}
 	m.retired.Do(func() {
+		defer noteRetired(len(m.mem))
 		// After mlockall, zeros mapped in place would be locked and allocated. So
 		// they are made elsewhere with no access, unlocked, and then moved in.
 		// Should a call fail, the segment stays until m is collected.
@@ -120,4 +122,17 @@ func (m *Mapping) Retire() {
 			_ = unix.MunmapPtr(at, size)
 		}
 	})
+}
+
+// retiredSince is the address space retired since a collection was last asked for.
+var retiredSince atomic.Int64
+
+// noteRetired asks for a collection before retired mappings can use up the
+// address space or the kernel's count of mappings. A program may have turned the
+// collector off, and a peer can cause retirements at will.
+func noteRetired(bytes int) {
+	const budget, mappings = 64 << 30, 8192
+	if retiredSince.Add(max(int64(bytes), budget/mappings)) >= budget && retiredSince.Swap(0) >= budget {
+		go runtime.GC()
+	}
 }
