@@ -77,7 +77,7 @@ var endTricks = map[string]endTrick{
 		for _, lane := range []line{e.in, e.out} { // it comes as a ring to read, and as an acknowledgement
 			_, fds := lane.receive()
 			assertUnwritable("the peer's ring", fds[0])
-			for theirs := must(unix.Mmap(fds[0], 0, len(e.mem), unix.PROT_READ, unix.MAP_SHARED)); !bytes.Contains(theirs, value(1)); {
+			for theirs := view(fds[0]); !bytes.Contains(theirs, value(1)); {
 				nap() // the answer shows that post has the layout right
 			}
 		}
@@ -235,7 +235,7 @@ var formerHolder = define(func(p *peer) {
 	assert(len(kept) == 2, "an endpoint has %d rings", len(kept))
 	for _, fd := range kept {
 		assertUnwritable("a ring", fd)
-		views = append(views, must(unix.Mmap(fd, 0, int(must(unix.Seek(fd, 0, unix.SEEK_END))), unix.PROT_READ, unix.MAP_SHARED)))
+		views = append(views, view(fd))
 	}
 	check(must(c.Dial(p.ctx, "desk", client.ChannelSpec{})).SendEndpoint(p.ctx, talk))
 	tellWhatShows(views...)

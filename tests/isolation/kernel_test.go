@@ -85,11 +85,11 @@ var kernelTable = define(func(p *peer) {
 	m := p.open(pb.Role_ROLE_READER, "imu", nil)
 	m.get(pb.Use_USE_PAGE).own()
 	for _, s := range m.seated().shares {
-		before := bytes.Clone(s.view())
+		before := bytes.Clone(view(s.fd))
 		assertUnwritable(s.GetUse().String(), s.fd)
 		// A private mapping can be written, but only its copy changes.
 		scribble(must(unix.Mmap(s.fd, 0, s.size(), unix.PROT_READ|unix.PROT_WRITE, unix.MAP_PRIVATE)))
-		assert(bytes.Equal(s.view(), before), "the %v changed", s.GetUse())
+		assert(bytes.Equal(view(s.fd), before), "the %v changed", s.GetUse())
 		fmt.Println(s.GetUse())
 	}
 })

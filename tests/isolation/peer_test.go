@@ -148,8 +148,11 @@ type share struct {
 
 func (s *share) size() int { return wire.Bytes(s.Deed) }
 
-func (s *share) view() []byte {
-	return must(unix.Mmap(s.fd, 0, s.size(), unix.PROT_READ, unix.MAP_SHARED))
+// view maps all of a segment read-only.
+func view(fd int) []byte {
+	var st unix.Stat_t
+	check(unix.Fstat(fd, &st))
+	return must(unix.Mmap(fd, 0, int(st.Size), unix.PROT_READ, unix.MAP_SHARED))
 }
 
 // own allocates the segment, and maps it writable.

@@ -169,7 +169,7 @@ var leaver = define(func(p *peer) {
 	page := m.get(pb.Use_USE_PAGE).own()
 	m.seated().leave()
 	go keepOn(func() { scribble(page) })
-	tellWhatShows(m.get(pb.Use_USE_DATA).view())
+	tellWhatShows(view(m.get(pb.Use_USE_DATA).fd))
 })
 
 func TestReaderKeepsItsMappingsAfterLeaving(t *testing.T) {
