@@ -97,7 +97,7 @@ var endTricks = map[string]endTrick{
 				shm.At[shm.Word32](e.mem, overAt-4).Wake()
 			}
 		}()
-		check(e.out.send([]byte("junk"))) // for a peer that takes the ring to be over
+		_ = e.out.send([]byte("junk")) // for a peer that takes the ring to be over, and has not hung up yet
 	}, client.ErrCorrupt, client.ErrProtocol),
 	"sends junk on its lane":       endsIn(func(e *end) { _ = e.out.send(scribble(make([]byte, 1+rand.N(999))), e.ring.fd) }, client.ErrCorrupt),
 	"sends junk on the other lane": endsIn(func(e *end) { _ = e.in.send([]byte("junk")); e.post("ask", valueSize) }, client.ErrCorrupt),
