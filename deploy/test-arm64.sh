@@ -9,13 +9,20 @@ set -eu
 cd "$(dirname "$0")/.."
 qemu=$(command -v qemu-aarch64) || { echo "test-arm64.sh needs qemu-aarch64; install qemu-user" >&2; exit 1; }
 
-# Left out: packages whose tests only drive other programs, which would be this
-# machine's own, and the benchmarks.
-[ $# -gt 0 ] || set -- $(go list -f '{{if or .TestGoFiles .XTestGoFiles}}.{{slice .ImportPath (len .Module.Path)}}{{end}}' ./... |
-	grep -Ev '^\./(bench|deploy|examples|model|internal/(bench|daemon|demo|mbctl))(/|$)')
+# Left out: packages whose tests mostly drive other programs, which would be this
+# machine's own, and those that test the kernel or need real speed.
+[ $# -gt 0 ] || set -- ./shm ./mailbox ./queue ./channel ./client ./registrar ./tests/channel ./tests/queue \
+	./internal/layout ./internal/metrics ./internal/policy ./internal/stats ./internal/text ./internal/wire
 
-# Tests of what qemu-user does not emulate.
-skip='^$'
+# qemu-user ignores most of madvise.
+skip='TestPopulateLeavesNoFaults|TestWhatTheKernelEnforces|TestClosedPageKeepsItsMemory'
+# It mishandles a packet with too many descriptors, and SO_PEERGROUPS.
+skip="$skip|TestOversizedPacketsLeakNothing|FuzzDesk|TestPeerCredentials"
+# Another program cannot start an arm64 one.
+skip="$skip|TestAlignInATimeNamespace"
+# Emulated, this can outlast its deadline on a busy machine.
+skip="$skip|TestListenerTakesCallsWithoutEnd"
+unset MAILBOXD_CI # it may lack futex_waitv, and tests must then be free to skip
 
 work=$(mktemp -d)
 chmod 755 "$work" # some children run as other users
