@@ -39,6 +39,7 @@ type entry struct {
 	state   state
 	founded bool     // see roleInfo
 	creator *account // nil where the policy made it
+	witness int32    // as noted in the lock file
 
 	members  []*member // oldest first
 	segments map[uint64]*segment
@@ -140,7 +141,8 @@ func (e *entry) settle() {
 	if e.r.stopping || e.r.entries[e.name] != e {
 		return
 	}
-	if e.state.settle(); len(e.members) > 0 || e.declared() {
+	e.state.settle()
+	if e.noteWitness(); len(e.members) > 0 || e.declared() {
 		return
 	}
 	if e.vacant.IsZero() {
@@ -188,6 +190,7 @@ func (e *entry) clear(why error) {
 	for len(e.members) > 0 {
 		e.evict(e.members[len(e.members)-1], why)
 	}
+	e.noteWitness()
 	e.remove()
 }
 

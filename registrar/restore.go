@@ -44,6 +44,9 @@ func (r *Registrar) awaitGrace(ctx context.Context, open *pb.Open) error {
 		case pb.Role_ROLE_READER: // it would follow a late writer anyway
 			until = r.grace.began.Add(minGrace)
 		default:
+			if latest := r.grace.began.Add(maxGrace); time.Now().Before(latest) && r.awaited(open.GetName(), callerOf(ctx)) {
+				until = latest
+			}
 		}
 		// One that shares a name need only find its memory restored.
 		if time.Now().After(until) || e != nil && len(e.segments) > 0 && !roles[open.GetRole()].exclusive() {

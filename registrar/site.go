@@ -1,7 +1,6 @@
 package registrar
 
 import (
-	"errors"
 	"fmt"
 	"io"
 	"io/fs"
@@ -24,7 +23,10 @@ type site struct {
 	restarts   uint64
 }
 
-const lockFormat = "pid %d uid %d restarts %d\n"
+const (
+	lockFormat = "pid %d uid %d restarts %d\n"
+	lockText   = 128 // bytes kept for that line
+)
 
 func occupy(config Config) (_ *site, err error) {
 	s := &site{path: config.Socket}
@@ -68,7 +70,7 @@ func (s *site) takeLock() error {
 		}
 		free, err := shm.LockFile(f)
 		var pid, uid int
-		_, unread := fmt.Fscanf(io.NewSectionReader(f, 0, 128), lockFormat, &pid, &uid, &s.restarts)
+		_, unread := fmt.Fscanf(io.NewSectionReader(f, 0, lockText), lockFormat, &pid, &uid, &s.restarts)
 		if !free {
 			_ = f.Close()
 			if err == nil {
@@ -85,9 +87,10 @@ func (s *site) takeLock() error {
 			s.restarts++
 		}
 	}
-	text := fmt.Appendf(nil, lockFormat, os.Getpid(), os.Geteuid(), s.restarts)
+	text := make([]byte, lockText)
+	copy(text, fmt.Sprintf(lockFormat, os.Getpid(), os.Geteuid(), s.restarts))
 	_, err := s.lock.WriteAt(text, 0)
-	if err = errors.Join(err, s.lock.Truncate(int64(len(text)))); err != nil {
+	if err != nil {
 		_ = s.lock.Close()
 	}
 	return err
