@@ -85,6 +85,12 @@ func (r *rig) attached(name string, members int) *pb.Info {
 	})
 }
 
+// back waits until someone has brought a name back to a new daemon.
+func (r *rig) back(name string) {
+	r.Helper()
+	r.inspect(name, name+" is back", func(info *pb.Info) bool { return len(info.GetMembers()) > 0 })
+}
+
 // party is a client with one handle, which a test gives the orders of type hand.
 type party struct {
 	*testkit.Child // nil for one in the test's own process

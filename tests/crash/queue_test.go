@@ -87,6 +87,7 @@ func (r *rig) blocks(name string, p *party) {
 // chances to go wrong by the time a new daemon's grace is over.
 func (r *rig) outlastARestart() {
 	r.daemon.Restart()
+	r.back("q")
 	r.local("open writer after-the-grace", "close")
 }
 

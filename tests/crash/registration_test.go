@@ -127,6 +127,9 @@ func TestDaemonKilledAtEachStageOfRegistration(t *testing.T) {
 		stages := r.atEachStage(s)
 		r.daemon.Restart()
 		for _, h := range stages {
+			if s.other != "dialer" {
+				r.back(h.name) // the race between these two has a test of its own
+			}
 			h.Continue()
 		}
 		for _, h := range stages {

@@ -99,6 +99,7 @@ func TestStoppedWriterKeepsItsNameThroughItsReaders(t *testing.T) {
 	writer.Stop()
 	for range 2 {
 		r.daemon.Restart()
+		r.back("m")
 		r.local().fails("open writer m", "ErrInUse", fmt.Sprint("pid ", writer.PID()))
 	}
 	reader.says("get", 1)
@@ -117,6 +118,7 @@ func TestWriterKilledWhileAbsentGivesWay(t *testing.T) {
 	writer.passes(reader, 1)
 	writer.Stop()
 	r.daemon.Restart()
+	r.back("m")
 	r.local().fails("open writer m", "ErrInUse")
 	writer.Kill()
 	r.local("open writer m 999").passes(reader, 2)
@@ -193,6 +195,7 @@ func TestChannelsOutliveARestart(t *testing.T) {
 	dialer.do("put 2")
 
 	r.daemon.Restart()
+	r.attached("c", 4)
 	r.local().fails("open listener c", "ErrInUse")
 	dialer.do("delegate")
 	listener.says("get", 2)
