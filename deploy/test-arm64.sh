@@ -10,8 +10,8 @@ cd "$(dirname "$0")/.."
 qemu=$(command -v qemu-aarch64) || { echo "test-arm64.sh needs qemu-aarch64; install qemu-user" >&2; exit 1; }
 
 # Left out: packages whose tests mostly drive other programs, which would be this
-# machine's own, and those that test the kernel or need real speed.
-[ $# -gt 0 ] || set -- ./shm ./mailbox ./queue ./channel ./client ./registrar ./tests/channel ./tests/queue \
+# machine's own, and the slow ones. ./tests/channel passes too, in minutes.
+[ $# -gt 0 ] || set -- ./shm ./mailbox ./queue ./channel ./client ./registrar ./tests/queue \
 	./internal/layout ./internal/metrics ./internal/policy ./internal/stats ./internal/text ./internal/wire
 
 # qemu-user ignores most of madvise.
