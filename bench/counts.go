@@ -6,6 +6,7 @@ import (
 	"runtime"
 	"runtime/debug"
 	"strings"
+	"sync/atomic"
 	_ "unsafe" // for go:linkname
 
 	"golang.org/x/sys/unix"
@@ -191,12 +192,11 @@ func countWriter(w *bench.Worker) {
 	count(w, func() { write(out) }, func() { write(out) })
 }
 
-var sink []byte
-
 func countControl(w *bench.Worker) {
 	page := bench.Must(unix.Mmap(-1, 0, os.Getpagesize(), unix.PROT_READ|unix.PROT_WRITE, unix.MAP_PRIVATE|unix.MAP_ANON))
+	var kept atomic.Pointer[[bench.Touched]byte]
 	cycle := func() {
-		sink = make([]byte, bench.Touched)
+		kept.Store(new([bench.Touched]byte))
 		dropPage(page)
 		page[0] = 1
 	}

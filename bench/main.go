@@ -124,7 +124,7 @@ func scenarios(s site, quick bool) []bench.Scenario {
 
 func roles() map[string]bench.Role {
 	r := bench.Roles()
-	r["linger"], r["busy"], r["hostile"] = linger, busy, hostile
+	r["abstain"], r["linger"], r["busy"], r["hostile"] = abstain, linger, busy, hostile
 	r["count-mailbox"], r["count-queue"], r["count-channel"] = countMailbox, countQueue, countChannel
 	r["count-writer"], r["count-control"] = countWriter, countControl
 	r["doze"], r["open"] = doze, openMany

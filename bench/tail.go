@@ -7,6 +7,7 @@ import (
 	"os"
 	"slices"
 	"strings"
+	"sync"
 	"sync/atomic"
 	"syscall"
 	"time"
@@ -26,6 +27,7 @@ func tail() bench.Scenario {
 		alone := peer + " alone"
 		s.Cases = append(s.Cases,
 			bench.Case{Name: alone, Peer: peer, Run: beside("")},
+			bench.Case{Name: peer + ", idle reader", Peer: peer, Run: beside("abstain"), Against: alone},
 			bench.Case{Name: peer + ", stopped reader", Peer: peer, Run: beside("linger"), Against: alone},
 			bench.Case{Name: peer + ", busy reader", Peer: peer, Run: beside("busy"), Against: alone},
 			bench.Case{Name: peer + ", hostile reader", Peer: peer, Run: beside("hostile"), Against: alone})
@@ -48,6 +50,12 @@ func beside(role string) func(*bench.Trial) bench.Figures {
 
 func openReader(w *bench.Worker) *client.Reader {
 	return bench.Must(w.Connect().OpenReader(w.Context, bench.Topic))
+}
+
+// abstain is attached, and never reads.
+func abstain(w *bench.Worker) {
+	openReader(w)
+	w.Ready()
 }
 
 // linger is stopped in the middle of a read.
@@ -92,9 +100,10 @@ func learnToSleep(w *bench.Worker, r *client.Reader) (word *atomic.Uint32, aslee
 	}
 	before := look()
 	ctx, cancel := context.WithCancel(w.Context)
-	done := make(chan error)
-	go func() { done <- r.Wait(ctx) }()
-	defer func() { cancel(); <-done }()
+	var waiting sync.WaitGroup
+	waiting.Go(func() { _ = r.Wait(ctx) })
+	defer waiting.Wait()
+	defer cancel()
 	for ; ; time.Sleep(time.Millisecond) {
 		for i, v := range look() {
 			if v != before[i] {

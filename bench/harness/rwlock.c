@@ -36,6 +36,8 @@ int main(int argc, char **argv) {
 		ready();
 		uint64_t v = 0;
 		TIME(publish(++v));
+	} else if (playing("abstain")) {
+		ready();
 	} else if (playing("linger")) {
 		start_read();
 		ready();
