@@ -2,6 +2,7 @@ package crash
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"syscall"
 	"testing"
@@ -122,6 +123,29 @@ func TestWriterKilledWhileAbsentGivesWay(t *testing.T) {
 	r.local().fails("open writer m", "ErrInUse")
 	writer.Kill()
 	r.local("open writer m 999").passes(reader, 2)
+}
+
+// A process may be slow to come back, and nobody else may hold its name.
+func TestNewcomerWaitsForAHolderThatIsSlowToReturn(t *testing.T) {
+	t.Parallel()
+	for _, k := range []kind{mailboxes, queues} {
+		t.Run(k.name, func(t *testing.T) {
+			r := newRig(t)
+			slow, newcomer := r.puppet("open "+k.from+" n", "put 1"), r.local("connect")
+			slow.Stop()
+			r.daemon.Restart()
+			ctx, cancel := context.WithTimeout(t.Context(), time.Second) // past the grace
+			defer cancel()
+			if err := newcomer.hand.open(ctx, k.from, "n", 64, 0); !errors.Is(err, context.DeadlineExceeded) {
+				t.Fatalf("the newcomer got %v, want it kept waiting", err)
+			}
+			slow.Continue()
+			r.back("n")
+			to := r.local("open " + k.to + " n")
+			to.says("get", 1)
+			slow.passes(to, 2)
+		})
+	}
 }
 
 func TestWriterThatReturnsTooLateIsTold(t *testing.T) {
