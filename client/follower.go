@@ -110,6 +110,7 @@ func (f *follower) offer(g *generation) {
 	}
 	g.source, f.newest = mailbox.NewSource(g.data.memory, wire.Geometry(deed.GetSpec()), page, line, deed.GetBase()), deed.GetBornNs()
 	f.reader.core.Offer(g.source)
+	f.reader.stir()
 }
 
 // sweep releases what the hot path is done with. That makes no call to say so,
@@ -142,6 +143,7 @@ func (f *follower) writerAlive() bool {
 }
 
 func (f *follower) release(error) {
+	f.reader.stir()
 	f.writer.Store(nil)
 	for _, g := range f.generations {
 		g.retire()

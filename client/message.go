@@ -21,6 +21,7 @@ type Message struct {
 	Skipped uint64
 
 	stamp int64
+	_     int64 // at 56 bytes the compiler copies it in moves that overlap, and stall
 }
 
 // Age returns the time since the message was published or sent, by its sender's word.

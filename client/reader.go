@@ -14,11 +14,15 @@ import (
 // Reader reads a mailbox's latest value. It never waits for the writer unless
 // asked to, and follows the mailbox from one writer to the next.
 type Reader struct {
-	h       *handle
-	core    mailbox.Reader
-	seen    uint64 // the Seq last returned
+	// While quiet and stirred are both 0, last is the latest value.
+	quiet   *shm.Word64
+	stirred shm.Word64
+	last    Message // as a second read of it gives it
 	reading bool
 	misused bool // the last StartRead came during a read
+
+	h    *handle
+	core mailbox.Reader
 
 	follower *follower
 	wait     waiter
@@ -31,7 +35,7 @@ func (c *Client) OpenReader(ctx context.Context, name string) (*Reader, error) {
 
 func (c *Client) openReader(ctx context.Context, name string, t *pb.Type) (*Reader, error) {
 	f, err := open(ctx, c, pb.Role_ROLE_READER, name, &pb.Spec{Type: t}, func(h *handle) *follower {
-		r := &Reader{h: h}
+		r := &Reader{h: h, quiet: unquiet}
 		r.follower = &follower{reader: r}
 		r.wait.init(h, r)
 		return r.follower
@@ -45,25 +49,52 @@ func (c *Client) openReader(ctx context.Context, name string, t *pb.Type) (*Read
 // StartRead returns the latest complete value, whose Data stays as it is until
 // FinishRead. ok is false where there is none; Err then says whether that is for
 // any reason other than that none has been published.
-func (r *Reader) StartRead() (m Message, ok bool) {
+func (r *Reader) StartRead() (Message, bool) { return r.startRead((*Reader).look) }
+
+// startRead is the whole of a read that finds nothing new. It has to be inlined,
+// or returning a Message costs several times more than the rest. The compiler's
+// budget allows that only if the call to look comes through a parameter.
+func (r *Reader) startRead(look func(*Reader) (Message, bool)) (Message, bool) {
+	if r.reading || r.quiet.Load()|r.stirred.Load() != 0 {
+		return look(r)
+	}
+	r.reading = true
+	return r.last, true
+}
+
+// unquiet is Reader.quiet where the next read must look.
+var unquiet = func() *shm.Word64 {
+	w := new(shm.Word64)
+	w.Store(1)
+	return w
+}()
+
+// stir follows an offer, and comes before the handle's memory goes. It is safe anywhere.
+func (r *Reader) stir() { r.stirred.Store(1) }
+
+func (r *Reader) look() (Message, bool) {
+	r.quiet = unquiet
 	if r.misused = r.reading; r.reading {
 		return Message{}, false
 	}
-	if !r.core.Idle() {
-		if r.core.Take(); r.core.Evicted() {
-			return Message{}, false
-		}
+	if r.stirred.Load() != 0 {
+		r.stirred.Store(0) // before the look at what it announces
 	}
+	r.core.Take()
 	v := &r.core.Value
-	if v.Seq == 0 || r.h.failure.Load() != nil {
+	if v.Seq == 0 || r.core.Evicted() || r.h.failure.Load() != nil {
 		return Message{}, false
 	}
-	fresh, skipped := v.Seq != r.seen, uint64(0)
-	if fresh && r.seen != 0 {
-		skipped = v.Seq - r.seen - 1
+	seen, skipped := r.last.Seq, uint64(0)
+	if seen != 0 && seen != v.Seq {
+		skipped = v.Seq - seen - 1
 	}
-	r.seen, r.reading = v.Seq, true
-	return Message{Data: v.Data, Seq: v.Seq, Fresh: fresh, Skipped: skipped, stamp: v.Stamp}, true
+	r.last.Data, r.last.Seq, r.last.stamp = v.Data, v.Seq, v.Stamp
+	if quiet := r.core.Quiet(); quiet != nil {
+		r.quiet = quiet
+	}
+	r.reading = true
+	return Message{Data: v.Data, Seq: v.Seq, Fresh: v.Seq != seen, Skipped: skipped, stamp: v.Stamp}, true
 }
 
 // FinishRead ends the open read, if there is one.
@@ -105,9 +136,10 @@ func (r *Reader) poll() (bool, error) {
 	case r.core.Delivered(): // left to StartRead, so that the metrics time the read
 		news = true
 	default:
+		r.quiet = unquiet
 		r.core.Take()
 	}
-	if (news || r.core.Value.Seq != r.seen) && !r.core.Evicted() {
+	if (news || r.core.Value.Seq != r.last.Seq) && !r.core.Evicted() {
 		return true, r.h.err()
 	}
 	return false, r.trouble()

@@ -69,10 +69,12 @@ const (
 // line of their pages would all compete for one cache set, so each page has its
 // word on a line of its own choice, and the counters in the other half.
 func locate(page []byte, line uint) (*location, *stats.Block) {
-	at := int(line % (PageSize / shm.Line) * shm.Line)
+	at := offsetOf(line)
 	counts := (at+PageSize/2)%PageSize&^(PageSize/2-1) + at%(PageSize/4)
 	return shm.At[location](page, at), shm.At[stats.Block](page, counts)
 }
+
+func offsetOf(line uint) int { return int(line % (PageSize / shm.Line) * shm.Line) }
 
 // Geometry is a mailbox's shape. It comes from the registrar, not the segment.
 type Geometry struct{ Size, Readers int }

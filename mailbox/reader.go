@@ -61,6 +61,15 @@ func (r *Reader) Idle() bool {
 	return at != nil && at.word.Load()>>1|at.evicted.Load() == 0 && r.offered.Load() == nil
 }
 
+// Quiet returns a word that is 0 while Value is still the latest and whole, unless
+// there has been an Offer. It is good until the next Take, and may be nil.
+func (r *Reader) Quiet() *shm.Word64 {
+	if r.steady == nil {
+		return nil
+	}
+	return r.current.both
+}
+
 // Delivered reports that Take will find a new value, unless the writer is
 // hostile. A no says nothing.
 func (r *Reader) Delivered() bool { return r.steady != nil && r.steady.word.Load() >= delivery }

@@ -22,6 +22,7 @@ type Source struct {
 	geometry   Geometry
 	head       *header
 	at         *location
+	both       *shm.Word64 // at's two words as one
 	counts     *stats.Block
 
 	seated shm.Word32 // the writer's roster has this page
@@ -43,6 +44,7 @@ func NewSource(data *shm.Mapping, g Geometry, page *shm.Mapping, line uint, base
 	s := &Source{data: data, page: page, mem: data.Bytes(), geometry: g, base: base}
 	s.head = shm.At[header](s.mem, 0)
 	s.at, s.counts = locate(page.Bytes(), line)
+	s.both = shm.At[shm.Word64](page.Bytes(), offsetOf(line))
 	return s
 }
 
@@ -93,13 +95,13 @@ func (s *Source) take(v *Value) bool {
 func (s *Source) exchange(v *Value) bool {
 	id := int(s.at.word.Swap(empty) - delivery) // [word]
 	s.delivered = true
-	got, ok := s.geometry.value(s.mem, id)
-	if !ok || got.Seq < s.seq {
+	data, seq, stamp := s.geometry.read(s.mem, id)
+	if seq == 0 || seq < s.seq {
 		s.counts.Faults.Add(1)
 		return false
 	}
 	s.counts.Holding.Set(uint64(id + 1))
-	return s.accept(v, got)
+	return s.accept(v, data, seq, stamp)
 }
 
 // takeLate copies the value that was published before the reader had a seat.
@@ -128,27 +130,26 @@ func (s *Source) takeLate(v *Value) bool {
 		s.counts.Faults.Add(1)
 		return false
 	}
-	return s.accept(v, got)
+	return s.accept(v, got.Data, got.Seq, got.Stamp)
 }
 
-// accept numbers got so that it follows v, and makes it the reader's value.
-func (s *Source) accept(v *Value, got Value) bool {
-	if got.Seq <= s.seq {
+// accept numbers a publication so that it follows v, and makes it the reader's
+// value. It comes in pieces, since a Value would be copied through memory.
+func (s *Source) accept(v *Value, data []byte, seq uint64, stamp int64) bool {
+	if seq <= s.seq {
 		return false
 	}
 	if s.seq == 0 {
 		s.base = max(s.base, v.Seq)
 	}
-	s.seq = got.Seq
-	got.Seq += s.base
-	got.Skipped = skipped(v.Seq, got.Seq)
-	*v = got
-	s.counts.Position.Set(s.seq)
-	s.counts.Skipped.Add(got.Skipped)
+	s.seq = seq
+	v.Data, v.Seq, v.Skipped, v.Stamp = data, seq+s.base, skipped(v.Seq, seq+s.base), stamp
+	s.counts.Position.Set(seq)
+	s.counts.Skipped.Add(v.Skipped)
 	if s.delivered {
-		s.counts.Receive(len(got.Data), got.Stamp)
+		s.counts.Receive(len(data), stamp)
 	} else { // its age is no delay of the reader's
-		s.counts.Count(len(got.Data), got.Stamp)
+		s.counts.Count(len(data), stamp)
 	}
 	return true
 }
@@ -161,18 +162,24 @@ func skipped(from, to uint64) uint64 {
 	return to - from - 1
 }
 
-// value reads buffer id. Each field is loaded once and then checked.
-func (g Geometry) value(mem []byte, id int) (Value, bool) {
+// read reads buffer id. Each field is loaded once and then checked, and seq is 0
+// where one is wrong.
+func (g Geometry) read(mem []byte, id int) (data []byte, seq uint64, stamp int64) {
 	if id < 0 || id >= g.buffers() {
-		return Value{}, false
+		return nil, 0, 0
 	}
 	buffer := g.buffer(mem, id)
 	l := labelOf(buffer)
 	seq, n := l.seq.Get(), l.length.Get()
 	if n > uint64(g.Size) || seq == 0 || seq>>(64-bufferBits) != 0 {
-		return Value{}, false
+		return nil, 0, 0
 	}
-	return Value{Data: buffer[shm.Line:][:n:n], Seq: seq, Stamp: int64(l.stamp.Get())}, true
+	return buffer[shm.Line:][:n:n], seq, int64(l.stamp.Get())
+}
+
+func (g Geometry) value(mem []byte, id int) (Value, bool) {
+	data, seq, stamp := g.read(mem, id)
+	return Value{Data: data, Seq: seq, Stamp: stamp}, seq != 0
 }
 
 // copyOf copies at most limit bytes of the value that latest names. The writer
