@@ -79,6 +79,7 @@ func (w *Writer) FinishWrite(n int) error {
 		return w.refuse(n)
 	}
 	w.writing = false
+	w.core.Knock()
 	w.core.Publish(n, shm.Now())
 	return nil
 }

@@ -56,6 +56,8 @@ type location struct {
 	word shm.Word32
 	// evicted is set by the writer before it frees what the reader holds.
 	evicted shm.Word32
+	// knock means nothing. The writer stores to it to fetch the line early.
+	knock shm.Cell
 }
 
 // Values of location.word.

@@ -74,6 +74,17 @@ func (w *Writer) Latest() []byte {
 	return w.buffers[w.latest][shm.Line:][:w.length]
 }
 
+// Knock starts to take back the lines that Publish needs first, so that they
+// travel while the caller reads the clock. It uses stores: reading the clock
+// waits for a prefetch, and a spinning reader then has its line back before the
+// swap. For the same reason it knocks for one reader only.
+func (w *Writer) Knock() {
+	labelOf(w.buffers[w.next]).length.Set(0)
+	if len(w.seats) > 0 && w.pending.Load() == nil { // else the page may be gone
+		w.seats[0].at.knock.Set(0)
+	}
+}
+
 // Publish makes Buffer()[:n] the latest value.
 func (w *Writer) Publish(n int, stamp int64) {
 	id, previous := w.next, w.latest
