@@ -88,6 +88,7 @@ func (m *member) draw(mem []byte, turn, phase uint64) bool {
 	m.hand, m.turn = mem, mine
 	m.pass(lapOf(turn))
 	m.mine.dispenser.Hint(m.ticket)
+	shm.PrefetchWrite(&m.Slots.At(m.slots, indexOf(m.ticket))[0]) // travels while this slot is in hand
 	return true
 }
 

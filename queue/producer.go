@@ -55,8 +55,6 @@ func (p *Producer) Reserve() ([]byte, error) {
 			return nil, err
 		}
 		if p.draw(mem, turn, writing) {
-			// The next slot's lines travel while this one is filled.
-			shm.PrefetchWrite(&p.Slots.At(p.slots, indexOf(p.ticket))[0])
 			return mem[shm.Line:], nil
 		}
 	}
