@@ -1,9 +1,11 @@
 package client_test
 
 import (
+	"bytes"
 	"context"
 	"fmt"
 	"os"
+	"os/exec"
 	"path/filepath"
 	"runtime"
 	"strconv"
@@ -90,6 +92,40 @@ func TestLateReaderGetsTheLastValue(t *testing.T) {
 	equal(t, string(must(late.Latest()).Data), "idle")
 	r.ok(w.Publish([]byte("new")))
 	equal(t, r.next(late, "new").Seq, 2)
+}
+
+// A control loop only polls, so nothing but StartRead can notice these.
+func TestPollingAloneFollowsWritersAndClose(t *testing.T) {
+	r := newRig(t)
+	reader := r.reader()
+	poll := func() (string, bool) {
+		m, ok := reader.StartRead()
+		defer reader.FinishRead()
+		return string(m.Data), ok
+	}
+	for _, value := range []string{"first", "second", "third"} {
+		w := r.writer(client.Spec{})
+		testkit.Eventually(t, "the reader follows", func() bool {
+			r.ok(w.Publish([]byte(value)))
+			got, _ := poll()
+			return got == value
+		})
+		r.ok(w.Publish([]byte("idle")))
+		testkit.Eventually(t, "the reader is up to date", func() bool { got, _ := poll(); return got == "idle" })
+		r.ok(w.Close())
+	}
+	r.ok(reader.Close())
+	_, ok := poll()
+	equal(t, ok, false)
+}
+
+// An idle read costs several times more if it is not inlined.
+func TestStartReadIsInlined(t *testing.T) {
+	t.Parallel()
+	out, err := exec.CommandContext(t.Context(), "go", "build", "-gcflags=-m", ".").CombinedOutput()
+	if err != nil || !bytes.Contains(out, []byte("can inline (*Reader).StartRead\n")) {
+		t.Fatalf("StartRead is past the compiler's budget for inlining, or the build failed: %v", err)
+	}
 }
 
 func TestAbortAndUpdate(t *testing.T) {
