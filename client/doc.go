@@ -4,11 +4,12 @@
 // [Connect] reaches the registrar, which hands out memory and is never on the
 // data path. A [Client] then opens handles of three kinds:
 //
-//   - A mailbox holds the latest value of one [Writer] for many [Reader]s. It is
+//   - A mailbox holds the latest value of one [Writer] for each [Reader]. It is
 //     wait-free, and no reader can stall or corrupt anyone.
 //   - A queue carries every message from any [Producer] to one [Consumer]. Its
 //     members may die at any time, but trust each other while they live.
-//   - A channel is a conversation between two [Endpoint]s, isolated as a mailbox is.
+//   - A channel is a conversation of one [Endpoint] with another, isolated as a
+//     mailbox is.
 //
 // All three work the same way. A Start call lends shared memory, and the
 // matching Finish call gives it back; do not use those bytes afterwards. The

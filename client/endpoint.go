@@ -148,16 +148,21 @@ func (e *Endpoint) peek(ctx context.Context) (channel.Tag, error) {
 		if err != nil {
 			return channel.Tag{}, err
 		}
-		if e.receiver.open || e.holder.h.failure.Load() != nil {
-			return channel.Tag{}, e.holder.h.blame(errInReceive)
-		}
-		switch tag, err := e.end.Receiver.Peek(); {
-		case err == nil:
-			return tag, nil
-		case !flow.Transient(err):
-			return channel.Tag{}, e.holder.h.blame(err)
+		if tag, err := e.tryPeek(); !flow.Transient(err) {
+			return tag, err
 		}
 	}
+}
+
+func (e *Endpoint) tryPeek() (channel.Tag, error) {
+	if e.receiver.open || e.holder.h.failure.Load() != nil {
+		return channel.Tag{}, e.holder.h.blame(errInReceive)
+	}
+	tag, err := e.end.Receiver.Peek()
+	if err != nil {
+		return channel.Tag{}, e.holder.h.blame(err)
+	}
+	return tag, nil
 }
 
 // Label returns the label of the message last received or peeked at.

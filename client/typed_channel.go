@@ -57,11 +57,20 @@ func SendValue[T any](ctx context.Context, e *Endpoint, label string, value T) e
 // StartReceiveValue is StartReceive for a T, which is viewed in place until
 // FinishReceive. A message of another type gives ErrMismatch, and stays.
 func StartReceiveValue[T any](ctx context.Context, e *Endpoint) (TypedMessage[T], error) {
+	return receiveValue[T](e, func() (channel.Tag, error) { return e.peek(ctx) })
+}
+
+// TryStartReceiveValue is StartReceiveValue that returns ErrEmpty rather than wait.
+func TryStartReceiveValue[T any](e *Endpoint) (TypedMessage[T], error) {
+	return receiveValue[T](e, e.tryPeek)
+}
+
+func receiveValue[T any](e *Endpoint, peek func() (channel.Tag, error)) (TypedMessage[T], error) {
 	p, err := payloadOf[T]()
 	if err != nil {
 		return TypedMessage[T]{}, err
 	}
-	tag, err := e.peek(ctx)
+	tag, err := peek()
 	if err == nil && tag.Kind != p.hash {
 		err = wire.Errorf(pb.Reason_REASON_MISMATCH, "the next message (label %q) was not sent as %s; use the same type on both sides",
 			tag.Label, layout.String(p.Type))

@@ -72,9 +72,9 @@ func TestTypedQueue(t *testing.T) {
 	equal(t, must(consumer.Receive(ctx)).Tick, 1)
 	equal(t, must(consumer.TryReceive()).Tick, 2)
 
-	r.ok(must(r.OpenProducer(ctx, "q", client.QueueSpec{})).Send(ctx, []byte("short")))
-	r.fails(errOf(consumer.Receive(ctx)), client.ErrCorrupt)
-	r.fails(errOf(consumer.TryReceive()), client.ErrEmpty)
+	r.fails(errOf(r.OpenProducer(ctx, "q", client.QueueSpec{})), client.ErrMismatch, "untyped bytes")
+	r.ok(producer.Send(ctx, pose{}))
+	equal(t, len(must(must(r.OpenConsumer(ctx, "q", client.QueueSpec{})).Receive(ctx)).Data), 24)
 }
 
 func TestTypedChannel(t *testing.T) {
@@ -92,4 +92,5 @@ func TestTypedChannel(t *testing.T) {
 	r.fails(errOf(client.ReceiveValue[[3]int64](ctx, b)), client.ErrMismatch, "pose", "[3]int64")
 	equal(t, must(client.ReceiveValue[pose](ctx, b)).Tick, 7)
 	equal(t, b.Label(), "pose")
+	r.fails(errOf(client.TryStartReceiveValue[pose](b)), client.ErrEmpty)
 }

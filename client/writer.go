@@ -47,7 +47,8 @@ func (w *Writer) Size() int { return w.size }
 
 // StartWrite returns Size bytes of shared memory to fill, aligned to 64. They
 // hold an older value or zeros, and are the caller's until FinishWrite or
-// AbortWrite. On a closed handle they are private, and FinishWrite fails.
+// AbortWrite; a second call returns the same bytes. On a closed handle they are
+// private, and FinishWrite fails.
 func (w *Writer) StartWrite() []byte {
 	w.writing = true
 	if w.h.failure.Load() != nil {

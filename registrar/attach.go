@@ -7,7 +7,6 @@ import (
 	"google.golang.org/protobuf/reflect/protorange"
 	"google.golang.org/protobuf/reflect/protoreflect"
 
-	"github.com/mailboxd/mailboxd/internal/layout"
 	"github.com/mailboxd/mailboxd/internal/policy"
 	"github.com/mailboxd/mailboxd/internal/wire"
 	pb "github.com/mailboxd/mailboxd/proto"
@@ -190,20 +189,4 @@ func (r *Registrar) hear(m *member, report *pb.Report) {
 			e.state.taken(m, h.segment)
 		}
 	}
-}
-
-// checkType makes sure that a typed member and a segment agree.
-func checkType(m *member, s *segment) error {
-	if m.typeHash == 0 || m.typeHash == s.typeHash {
-		return nil
-	}
-	return errorf(pb.Reason_REASON_MISMATCH, "%q holds %s, but this handle wants %s; use the same type on both sides",
-		m.entry.name, layout.String(s.deed.GetSpec().GetType()), layout.String(m.spec.GetType()))
-}
-
-func hashOf(t *pb.Type) uint64 {
-	if t == nil {
-		return 0
-	}
-	return layout.Hash(t)
 }

@@ -26,8 +26,7 @@ func (c *channelState) admit(m *member) error {
 	switch m.role {
 	case pb.Role_ROLE_LISTENER:
 		if c.listener != nil {
-			return errorf(pb.Reason_REASON_IN_USE, "%q has a listener already: %s; stop it, use another name, or run mbctl evict",
-				c.name, describeProcess(c.listener))
+			return c.inUse("listener", c.listener)
 		}
 		if err := checkRing(ringSpec(m.spec, nil)); err != nil {
 			return err

@@ -52,6 +52,12 @@ type entry struct {
 
 var kindNames = map[pb.Kind]string{pb.Kind_KIND_MAILBOX: "mailbox", pb.Kind_KIND_QUEUE: "queue", pb.Kind_KIND_CHANNEL: "channel"}
 
+var kindOpeners = map[pb.Kind]string{
+	pb.Kind_KIND_MAILBOX: "OpenWriter or OpenReader; mbctl pub or echo",
+	pb.Kind_KIND_QUEUE:   "OpenProducer or OpenConsumer; mbctl queue",
+	pb.Kind_KIND_CHANNEL: "Listen or Dial",
+}
+
 func (r *Registrar) newEntry(name string, kind pb.Kind, creator *account) *entry {
 	e := &entry{r: r, name: name, kind: kind, creator: creator, segments: map[uint64]*segment{}, flows: map[string]*flows{}}
 	switch kind {
@@ -90,7 +96,8 @@ func (r *Registrar) entryFor(c *caller, role pb.Role, name string) (*entry, erro
 		return e, nil
 	}
 	otherKind := func(is, wanted pb.Kind) error {
-		return errorf(pb.Reason_REASON_MISMATCH, "%q is a %s, not a %s; open it as one, or use another name", name, kindNames[is], kindNames[wanted])
+		return errorf(pb.Reason_REASON_MISMATCH, "%q is a %s, not a %s; open it as one (%s), or use another name",
+			name, kindNames[is], kindNames[wanted], kindOpeners[is])
 	}
 	if e != nil && (e.founded || e.declared() || !roles[role].founds) {
 		return nil, otherKind(e.kind, kind)
@@ -203,6 +210,11 @@ func (e *entry) remove() {
 		e.creator.names--
 	}
 	delete(e.r.entries, e.name)
+}
+
+// inUse refuses a second member of a role that a name has room for once.
+func (e *entry) inUse(role string, first *member) error {
+	return errorf(pb.Reason_REASON_IN_USE, "%q has a %s already: %s; stop it, use another name, or run mbctl evict", e.name, role, describeProcess(first))
 }
 
 // cannotUse is the farewell of a member that refused what it cannot do without.

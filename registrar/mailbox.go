@@ -11,7 +11,6 @@ import (
 )
 
 const (
-	defaultSize    = 4096
 	defaultReaders = 8
 	// patience is how long an open waits for the other side to take its part.
 	// That side may be stopped or hostile, and the mailbox works without it.
@@ -68,7 +67,7 @@ func (b *mailboxState) admit(m *member) error {
 		b.drop(b.writer, b.superseded())
 	}
 	if b.writer != nil {
-		return b.secondWriter()
+		return b.inUse("writer", b.writer)
 	}
 	spec, err := b.shape(m.spec)
 	if err != nil {
@@ -87,11 +86,6 @@ func (b *mailboxState) admit(m *member) error {
 	b.writer, b.opening = m, newGeneration(data)
 	m.grant(data)
 	return nil
-}
-
-func (b *mailboxState) secondWriter() error {
-	return errorf(pb.Reason_REASON_IN_USE, "%q has a writer already: %s; stop it, use another name, or run mbctl evict",
-		b.name, describeProcess(b.writer))
 }
 
 // shape fills in what a writer has left to the policy and the defaults.

@@ -24,7 +24,7 @@ func (b *mailboxState) restore(m *member, held []*segment) error {
 		case b.writer.absent():
 			b.drop(b.writer, nil)
 		default:
-			return b.secondWriter()
+			return b.inUse("writer", b.writer)
 		}
 		b.writer = m
 	}

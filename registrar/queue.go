@@ -20,12 +20,6 @@ type queueState struct {
 	pages map[*member]*segment
 }
 
-// withSlots fills in a spec's size and capacity: up to most slots, in 16 MiB.
-func withSlots(asked *pb.Spec, size, most int64) *pb.Spec {
-	size = cmp.Or(asked.GetSize(), size, defaultSize)
-	return &pb.Spec{Size: size, Capacity: cmp.Or(asked.GetCapacity(), min(max(16<<20/size, 2), most)), Type: asked.GetType()}
-}
-
 func (q *queueState) admit(m *member) error {
 	if len(q.members) > queue.MaxMembers {
 		return errorf(pb.Reason_REASON_NO_SLOT, "%q has %d members, which is all that a queue takes; close one", q.name, queue.MaxMembers)

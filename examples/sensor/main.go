@@ -15,7 +15,7 @@ type IMU struct{ Roll, Pitch float64 }
 
 func main() {
 	ctx := context.Background()
-	c, err := client.Connect(ctx)
+	c, err := client.Connect(ctx, client.WaitForRegistrar()) // so the order of starting is free
 	if err != nil {
 		log.Fatal(err)
 	}

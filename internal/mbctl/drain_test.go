@@ -138,9 +138,9 @@ func TestDrainsEnd(t *testing.T) {
 	testkit.OK(t, cmd.Process.Signal(syscall.SIGINT))
 	equal(t, wait(), 0)
 
-	echo := r.start("echo m --label logger")
+	echo := r.start("echo m --client logger")
 	echo.Expect("one")
 	r.awaitMembers("m", pb.Role_ROLE_READER, 1)
-	contains(t, r.ok("evict m --label logger", ""), fmt.Sprintf("evicted reader logger (pid %d,", echo.PID()))
+	contains(t, r.ok("evict m --client logger", ""), fmt.Sprintf("evicted reader logger (pid %d,", echo.PID()))
 	equal(t, echo.Wait(), statusConflict)
 }

@@ -49,7 +49,7 @@ type entry struct {
 type member struct {
 	ID       uint64 `json:"id"`
 	Role     string `json:"role"`
-	Label    string `json:"label"`
+	Label    string `json:"client"`
 	PID      int32  `json:"pid"`
 	UID      uint32 `json:"uid"`
 	User     string `json:"user"`

@@ -25,14 +25,14 @@ func evictCommand(d *daemon) *cobra.Command {
 		Long: `Close the handles that match every flag given, and free their slots. Their
 processes go on, get an error from the handle, and may open it again.`,
 		Example: `  mbctl evict imu --pid 4242
-  mbctl evict imu --role reader --label logger
+  mbctl evict imu --role reader --client logger
   mbctl evict imu --all`,
 		Args:              oneName,
 		ValidArgsFunction: d.completeNames(pb.Kind_KIND_UNSPECIFIED),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			request.Name, request.Id, request.Pid = args[0], uint64(id), int32(pid)
 			if some := id != 0 || pid != 0 || request.GetLabel() != "" || request.GetRole() != 0; some == all {
-				return usageError{errors.New("say whom to evict: either with --id, --pid, --label and --role, or with --all")}
+				return usageError{errors.New("say whom to evict: either with --id, --pid, --client and --role, or with --all")}
 			}
 			r, err := d.control()
 			if err != nil {
@@ -54,7 +54,7 @@ processes go on, get an error from the handle, and may open it again.`,
 	flags := cmd.Flags()
 	flags.Var(bounded{&id, math.MaxInt}, "id", "the member that inspect shows with this `ID`")
 	flags.Var(bounded{&pid, math.MaxInt32}, "pid", "the members of process `PID`")
-	flags.Func("label", "the members with this `NAME`", func(label string) error {
+	flags.Func("client", "the members with this `NAME`", func(label string) error {
 		request.Label = label
 		return wire.CheckLabel(label)
 	})

@@ -74,7 +74,7 @@ func (h *hertz) Set(text string) error {
 }
 
 func addLabel(cmd *cobra.Command, label *string) {
-	cmd.Flags().StringVar(label, "label", defaultLabel, "appear as `NAME` in inspect, top and the metrics")
+	cmd.Flags().StringVar(label, "client", defaultLabel, "appear as `NAME` in inspect, top and the metrics")
 }
 
 func addJSON(cmd *cobra.Command, asJSON *bool) {

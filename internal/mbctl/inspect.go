@@ -51,7 +51,7 @@ func inspectCommand(d *daemon) *cobra.Command {
 holds them up if not, and its members, buffers, type and last value. This takes
 no reader slot, and disturbs nobody.`,
 		Example: `  mbctl inspect imu
-  mbctl inspect imu --json | jq '.members[] | {label, lag}'`,
+  mbctl inspect imu --json | jq '.members[] | {client, lag}'`,
 		Args:              oneName,
 		ValidArgsFunction: d.completeNames(pb.Kind_KIND_UNSPECIFIED),
 		RunE: func(cmd *cobra.Command, args []string) error {
@@ -163,7 +163,7 @@ func (in inspection) facts(fact func(name, text string)) {
 
 func (in inspection) memberTable() string {
 	t := show.Table{Columns: []show.Column{
-		{Title: "ID", Right: true}, {Title: "ROLE"}, {Title: "LABEL"}, {Title: "PID", Right: true}, {Title: "USER"},
+		{Title: "ID", Right: true}, {Title: "ROLE"}, {Title: "CLIENT"}, {Title: "PID", Right: true}, {Title: "USER"},
 		{Title: "SENT", Right: true}, {Title: "RECEIVED", Right: true}, {Title: "LAG", Right: true}, {Title: "AGE", Right: true}, {Title: "NOTES"},
 	}}
 	for _, m := range in.Members {

@@ -34,6 +34,9 @@ func lsCommand(d *daemon) *cobra.Command {
 			for _, info := range matching(list, patterns) {
 				entries = append(entries, entryOf(info))
 			}
+			if len(list.GetInfos()) == 0 && list.GetMemoryLimitBytes() == 0 && !asJSON { // the limit shows to those who may inspect all
+				fmt.Fprintln(cmd.ErrOrStderr(), `mbctl: no names that you may inspect; the policy grants that with to = ["inspect"]`)
+			}
 			return report(cmd, asJSON, entries, listText)
 		},
 	}

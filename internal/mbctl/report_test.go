@@ -17,7 +17,7 @@ import (
 func TestInspectNamesTheStoppedReader(t *testing.T) {
 	r := newRig(t)
 	w := publish(r, "imu", pose{1, 2})
-	brakes := r.start("echo imu --label brakes")
+	brakes := r.start("echo imu --client brakes")
 	brakes.Expect("X=1 Y=2")
 	testkit.OK(t, w.Publish(pose{2, 3}))
 	brakes.Expect("X=2 Y=3")

@@ -29,7 +29,7 @@ func TestStatusesAndHints(t *testing.T) {
 		{"pub m --size 2000000000", 2, "from 1 to 1073741824"},
 		{"pub m --hex --binary", 2, "hex"},
 		{"evict jobs", 2, "--all"},
-		{"evict jobs --label= --role reader", 2, "bad client name"},
+		{"evict jobs --client= --role reader", 2, "bad client name"},
 		{"evict jobs --role boss", 2, "writer, reader"},
 		{"pub m --file " + r.Socket + ".absent", 1, "no such file"},
 		{"pub m --file " + t.TempDir(), 1, "is a folder"},
