@@ -288,6 +288,28 @@ func TestCloseNeverCrashesTheUser(t *testing.T) {
 	}
 }
 
+func TestFinishWriteThatSucceedsDuringCloseIsRead(t *testing.T) {
+	r := serialRig(t) // with one thread, Close is likely to land inside a FinishWrite
+	defer runtime.GOMAXPROCS(runtime.GOMAXPROCS(1))
+	reader := must(client.OpenTypedReader[uint64](testkit.Context(t), r.Client, "imu"))
+	for round := range 30 {
+		w := must(client.OpenTypedWriter[uint64](testkit.Context(t), r.Client, "imu", client.Spec{}))
+		var last uint64
+		wrote := background(func() error {
+			for w.Publish(last+1) == nil {
+				last++
+			}
+			return nil
+		})
+		r.ok(reader.Wait(testkit.Context(t)))
+		r.ok(w.Close())
+		r.ok(wrote())
+		if got, _ := reader.Latest(); got < last {
+			t.Fatalf("round %d: FinishWrite of %d returned nil, but the reader has %d", round, last, got)
+		}
+	}
+}
+
 func TestWaitAnyCoversEveryKind(t *testing.T) {
 	r := newRig(t)
 	ctx := testkit.Context(t)

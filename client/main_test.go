@@ -28,6 +28,10 @@ type rig struct {
 
 func newRig(t *testing.T) *rig {
 	t.Parallel()
+	return serialRig(t)
+}
+
+func serialRig(t *testing.T) *rig {
 	r := &rig{T: t, socket: filepath.Join(testkit.Dir(t), "s")}
 	r.start()
 	r.Client = r.connect()

@@ -131,6 +131,7 @@ func (r *Reader) poll() (bool, error) {
 	news := false
 	switch {
 	case r.reading: // taking would give the open read's buffer back
+		r.quiet = unquiet // Ready sees an offer before its stir
 		news = r.core.Ready()
 	case r.core.Idle():
 	case r.core.Delivered(): // left to StartRead, so that the metrics time the read

@@ -82,7 +82,7 @@ func (w *Writer) FinishWrite(n int) error {
 	w.writing = false
 	w.core.Knock()
 	w.core.Publish(n, shm.Now())
-	return nil
+	return w.h.err() // a Close meanwhile may have taken the memory first
 }
 
 func (w *Writer) refuse(n int) error {

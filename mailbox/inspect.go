@@ -14,6 +14,12 @@ func ReaderCounts(page []byte, line uint) *stats.Block {
 	return counts
 }
 
+// Unseated reports whether a page says that its writer has evicted the reader.
+func Unseated(page []byte, line uint) bool {
+	at, _ := locate(page, line)
+	return at.evicted.Load() != 0
+}
+
 // Latest returns the sequence number and the buffer of the last complete
 // publication in a data segment. The number is 0 before the first.
 func Latest(data []byte) (seq uint64, buffer int) {

@@ -1,6 +1,7 @@
 package queue
 
 import (
+	"runtime"
 	"time"
 
 	"github.com/mailboxd/mailboxd/internal/flow"
@@ -98,6 +99,7 @@ func (m *member) release(turn uint64) error {
 		return flow.ErrCorrupt
 	}
 	m.theirs.wake()
+	runtime.KeepAlive(m) // and so its memory, in the last call of a closed member
 	return nil
 }
 

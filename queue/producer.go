@@ -1,6 +1,8 @@
 package queue
 
 import (
+	"runtime"
+
 	"github.com/mailboxd/mailboxd/internal/flow"
 	"github.com/mailboxd/mailboxd/shm"
 )
@@ -77,4 +79,5 @@ func (p *Producer) Commit(n int, stamp int64) error {
 func (p *Producer) Abort() {
 	_ = p.release(lapOf(p.turn) | void) // a slot taken from us is given up too
 	p.mine.wake()
+	runtime.KeepAlive(p) // this may be the last use of a closed member
 }

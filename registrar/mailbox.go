@@ -33,12 +33,13 @@ type mailboxState struct {
 type generation struct {
 	data     *segment
 	seats    map[*member]*seat
+	benched  map[*member]*seat    // restored seats that wait for room
 	setbacks map[*member]*setback // readers that could not take their share
 	since    time.Time
 }
 
 func newGeneration(data *segment) *generation {
-	return &generation{data: data, seats: map[*member]*seat{}, setbacks: map[*member]*setback{}}
+	return &generation{data: data, seats: map[*member]*seat{}, benched: map[*member]*seat{}, setbacks: map[*member]*setback{}}
 }
 
 func (g *generation) latest() uint64 {
@@ -124,10 +125,8 @@ func (b *mailboxState) retire(g *generation) {
 	if g == nil {
 		return
 	}
-	for m := range g.seats {
-		b.unseat(g, m)
-	}
 	for _, m := range b.members {
+		b.unseat(g, m)
 		m.revoke(g.data)
 	}
 	b.release(g.data)

@@ -30,6 +30,9 @@ func (b *mailboxState) restore(m *member, held []*segment) error {
 	}
 	for _, s := range held {
 		if g := b.generation(s.deed.GetParent()); g != nil && s.deed.GetUse() == pb.Use_USE_PAGE && m.stageOf(g.data) == taken {
+			if m != b.writer && g == b.current && mailbox.Unseated(s.bytes(), uint(s.deed.GetLine())) {
+				return errorf(pb.Reason_REASON_EVICTED, "evicted from %q while this process was out of touch with mailboxd; open it again to go on", b.name)
+			}
 			b.restorePage(m, g, s)
 		}
 	}
@@ -50,8 +53,9 @@ func (b *mailboxState) vet() {
 		case s == nil || vouched(s):
 		case room.check(m) == nil:
 			room.occupy(m)
-		default:
-			b.unseat(g, m)
+		default: // it keeps its page: a reader can join a generation only once
+			delete(g.seats, m)
+			g.benched[m] = s
 		}
 	}
 }

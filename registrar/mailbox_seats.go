@@ -157,6 +157,12 @@ func (b *mailboxState) seat(m *member, room *room) error {
 	if err := room.check(m); err != nil && (!unvouched || room.reserved[m.process.GetUid()] == 0) {
 		return err
 	}
+	if s := g.benched[m]; s != nil {
+		delete(g.benched, m)
+		room.occupy(m)
+		g.seats[m] = s
+		return nil
+	}
 	b.lines++
 	page, err := b.create(m, &pb.Deed{Use: pb.Use_USE_PAGE, Parent: g.data.id(), Line: b.lines})
 	if err != nil {
@@ -183,11 +189,12 @@ func (b *mailboxState) setBack(m *member, err error) {
 // unseat frees a reader's slot. The writer tells the reader, in its page,
 // before it reuses the buffer that the reader holds.
 func (b *mailboxState) unseat(g *generation, m *member) {
-	s := g.seats[m]
+	s := cmp.Or(g.seats[m], g.benched[m])
 	if s == nil {
 		return
 	}
 	delete(g.seats, m)
+	delete(g.benched, m)
 	m.revoke(s.page)
 	if b.writer != nil {
 		b.writer.revoke(s.page)

@@ -72,7 +72,7 @@ func TestJSONFields(t *testing.T) {
 	const (
 		common = "age_ns capacity declared depth findings generation kind lost members memory_bytes name protocol received " +
 			"seals sent seq size slots slots_used status type writer_alive"
-		ofMember = "absent age_ns blocking faults holding id joining label lag peer pid problem protocol received role sent skipped step stopped uid user"
+		ofMember = "absent age_ns blocking client faults holding id joining lag peer pid problem protocol received role sent skipped step stopped uid user"
 	)
 	type object = map[string]json.RawMessage
 	fields := func(o object, want string) {
