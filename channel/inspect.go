@@ -16,5 +16,5 @@ func (e *End) Step() string {
 func (out *Sender) Label(index uint64) string {
 	shape := out.end.own.Slots
 	s := shm.At[slot](shape.At(out.slots, int(index%uint64(shape.Capacity))), 0)
-	return string(s.label[1:][:min(s.label[0], MaxLabel)])
+	return string(s.labelBytes())
 }

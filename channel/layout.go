@@ -72,6 +72,9 @@ type slot struct {
 	label         [MaxLabel + 1]byte // its length, then its bytes
 }
 
+// labelBytes returns the label, cut to fit whatever length a peer wrote.
+func (s *slot) labelBytes() []byte { return s.label[1:][:min(s.label[0], MaxLabel)] }
+
 // KindEnd is the Tag.Kind of a message that is an end of another channel.
 const KindEnd = 1
 

@@ -49,8 +49,10 @@ func (s state) follow(label string) (next int, ok bool) {
 	return 0, false
 }
 
+var mirror = strings.NewReplacer("!", "?", "?", "!")
+
 // Dual returns the text of the protocol that the other end follows.
-func Dual(text string) string { return strings.NewReplacer("!", "?", "?", "!").Replace(text) }
+func Dual(text string) string { return mirror.Replace(text) }
 
 // Describe names what is expected in a state, such as "send add or stop".
 func (p *Protocol) Describe(at int) string {

@@ -258,7 +258,7 @@ func (in *Receiver) peek() ([]byte, error) {
 	shm.Prefetch(&mem[shm.Line])
 	s := shm.At[slot](mem, 0)
 	in.tag.Kind = s.kind.Get()
-	if label := s.label[1:][:min(s.label[0], MaxLabel)]; string(label) != in.tag.Label {
+	if label := s.labelBytes(); string(label) != in.tag.Label {
 		in.tag.Label = in.intern(label)
 	}
 	return mem, nil

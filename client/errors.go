@@ -103,7 +103,7 @@ func (protocolError) Unwrap() error { return ErrProtocol }
 
 // public returns a refusal in the form that the exported errors match.
 func public(err error) error {
-	if errors.Is(err, &wire.Error{Problem: &pb.Problem{Reason: pb.Reason_REASON_PROTOCOL}}) {
+	if reasonOf(err) == pb.Reason_REASON_PROTOCOL {
 		return protocolError{err}
 	}
 	return err

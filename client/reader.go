@@ -204,7 +204,7 @@ func (r *Reader) own(m Message) (Message, error) {
 // finishCopy finishes a read, and fails if its bytes may have changed meanwhile.
 func (r *Reader) finishCopy() error {
 	r.FinishRead()
-	if shm.LoadFence(); r.core.Evicted() {
+	if r.core.Evicted() {
 		return r.h.blame(errUnseated)
 	}
 	return r.h.err()

@@ -3,8 +3,6 @@ package client
 import (
 	"errors"
 	"fmt"
-	"maps"
-	"slices"
 	"sync/atomic"
 	"time"
 
@@ -159,7 +157,7 @@ func (r *roster) release(error) {
 	}
 	r.retireLeavers()
 	clear(r.seats)
-	for _, id := range slices.Collect(maps.Keys(r.sealing)) {
+	for id := range r.sealing {
 		r.drop(id)
 	}
 }

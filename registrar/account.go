@@ -1,6 +1,7 @@
 package registrar
 
 import (
+	"fmt"
 	"time"
 
 	"golang.org/x/time/rate"
@@ -190,6 +191,6 @@ func (r *Registrar) charge(a *account, bytes int64) {
 
 func (r *Registrar) overQuota(uid uint32, key, format string, args ...any) error {
 	return r.deny(uid, key, errorf(pb.Reason_REASON_QUOTA,
-		"over the quota on %s: %v; use less, or raise %[1]s under [quota] in the policy",
-		key, errorf(pb.Reason_REASON_QUOTA, format, args...)))
+		"over the quota on %s: %s; use less, or raise %[1]s under [quota] in the policy",
+		key, fmt.Sprintf(format, args...)))
 }

@@ -7,14 +7,9 @@ import (
 
 	"github.com/mailboxd/mailboxd/channel"
 	"github.com/mailboxd/mailboxd/internal/stats"
+	"github.com/mailboxd/mailboxd/internal/wire"
 	"github.com/mailboxd/mailboxd/mailbox"
 	pb "github.com/mailboxd/mailboxd/proto"
-)
-
-// An entry keeps totals for this many labels, and sums the rest under one more.
-const (
-	maxLabels  = 64
-	otherLabel = "(other)" // no client can choose it
 )
 
 // flows is the totals of one label. They outlive its members, so that a counter
@@ -22,8 +17,8 @@ const (
 type flows struct{ sent, received *stats.Totals }
 
 func (e *entry) flowsOf(label string) *flows {
-	if e.flows[label] == nil && len(e.flows) >= maxLabels {
-		label = otherLabel
+	if e.flows[label] == nil && len(e.flows) >= wire.MaxFlows {
+		label = wire.OtherLabel
 	}
 	if e.flows[label] == nil {
 		e.flows[label] = new(flows)

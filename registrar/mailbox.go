@@ -11,7 +11,6 @@ import (
 )
 
 const (
-	defaultReaders = 8
 	// patience is how long an open waits for the other side to take its part.
 	// That side may be stopped or hostile, and the mailbox works without it.
 	patience = 100 * time.Millisecond
@@ -98,8 +97,8 @@ func (b *mailboxState) shape(asked *pb.Spec) (*pb.Spec, error) {
 	}
 	waiting := int64(min(len(b.members)-1, wire.MaxReaders))
 	return &pb.Spec{
-		Size:    cmp.Or(asked.GetSize(), declared.Size, defaultSize),
-		Readers: cmp.Or(max(asked.GetReaders(), declared.Readers), max(defaultReaders, waiting)),
+		Size:    cmp.Or(asked.GetSize(), declared.Size, wire.DefaultSize),
+		Readers: cmp.Or(max(asked.GetReaders(), declared.Readers), max(wire.DefaultReaders, waiting)),
 		Type:    asked.GetType(),
 	}, nil
 }

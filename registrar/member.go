@@ -115,15 +115,16 @@ func (m *member) stageOf(s *segment) stage {
 
 // grant offers a segment, unless it is on its way or taken.
 func (m *member) grant(s *segment) {
-	if stage := m.stageOf(s); stage == unheld || stage == declined {
-		if stage == declined { // so that a revocation still reaches it
-			m.holds[s.id()].stage = queued
-		} else {
-			m.holds[s.id()] = &hold{member: m, segment: s, stage: queued}
-		}
-		m.queued = append(m.queued, m.holds[s.id()])
-		m.poke()
+	h := m.holds[s.id()]
+	if h == nil {
+		h = &hold{member: m, segment: s}
+		m.holds[s.id()] = h
+	} else if h.stage != declined { // a declined one is reused, so that a revocation still reaches it
+		return
 	}
+	h.stage = queued
+	m.queued = append(m.queued, h)
+	m.poke()
 }
 
 // has records a segment that the member brought with it.

@@ -4,14 +4,13 @@ import (
 	"cmp"
 
 	"github.com/mailboxd/mailboxd/internal/layout"
+	"github.com/mailboxd/mailboxd/internal/wire"
 	pb "github.com/mailboxd/mailboxd/proto"
 )
 
-const defaultSize = 4096
-
 // withSlots fills in a spec's size and capacity: up to most slots, in 16 MiB.
 func withSlots(asked *pb.Spec, size, most int64) *pb.Spec {
-	size = cmp.Or(asked.GetSize(), size, defaultSize)
+	size = cmp.Or(asked.GetSize(), size, wire.DefaultSize)
 	return &pb.Spec{Size: size, Capacity: cmp.Or(asked.GetCapacity(), min(max(16<<20/size, 2), most)), Type: asked.GetType()}
 }
 

@@ -38,14 +38,14 @@ func briskly(call func()) {
 // anything at all. Go leaves the close to whichever goroutine uses the
 // descriptor last, so a duplicate makes sure that the last close is ours.
 func closeBriskly(closer io.Closer, raw syscall.RawConn) (err error) {
-	last := -1
-	if control(raw, "examine descriptor", func(fd int) error {
-		if _, notSegment := unix.FcntlInt(uintptr(fd), unix.F_GET_SEALS, 0); notSegment == nil {
-			return nil
+	segment, last := false, -1
+	_ = raw.Control(func(fd uintptr) { // if it is closed already, Close says so
+		_, err := unix.FcntlInt(fd, unix.F_GET_SEALS, 0)
+		if segment = err == nil; !segment {
+			last, _ = unix.FcntlInt(fd, unix.F_DUPFD_CLOEXEC, 0)
 		}
-		last, _ = unix.FcntlInt(uintptr(fd), unix.F_DUPFD_CLOEXEC, 0)
-		return unix.EBADF
-	}) == nil {
+	})
+	if segment {
 		return closer.Close()
 	}
 	briskly(func() {

@@ -5,12 +5,14 @@ import (
 	"os"
 	"os/user"
 	"regexp"
+	"slices"
 	"strconv"
 	"strings"
 	"sync"
 	"time"
 
 	"github.com/mailboxd/mailboxd/internal/layout"
+	"github.com/mailboxd/mailboxd/internal/policy"
 	"github.com/mailboxd/mailboxd/internal/show"
 	pb "github.com/mailboxd/mailboxd/proto"
 )
@@ -174,13 +176,8 @@ func isStopped(p *pb.Process) bool {
 
 // matching returns the names that match one of the patterns, or all for none.
 func matching(list *pb.ListResponse, patterns []string) (infos []*pb.Info) {
-	var choices []string
-	for _, p := range patterns {
-		choices = append(choices, strings.ReplaceAll(regexp.QuoteMeta(strings.ToValidUTF8(p, "?")), `\*`, ".*"))
-	}
-	wanted := regexp.MustCompile("^(" + strings.Join(choices, "|") + ")$")
 	for _, info := range list.GetInfos() {
-		if len(patterns) == 0 || wanted.MatchString(info.GetName()) {
+		if len(patterns) == 0 || slices.ContainsFunc(patterns, func(p string) bool { return policy.Match(p, info.GetName()) }) {
 			infos = append(infos, info)
 		}
 	}

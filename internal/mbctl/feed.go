@@ -17,9 +17,6 @@ import (
 	"github.com/mailboxd/mailboxd/internal/wire"
 )
 
-// usualSize is what a mailbox or a queue takes when nobody asks for a size.
-const usualSize = 4096
-
 // sink is the mailbox of pub, or the queue of queue send.
 type sink interface {
 	// open asks for a size, or with 0 for one that suits messages of up to longest.

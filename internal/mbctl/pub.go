@@ -48,7 +48,7 @@ type mailboxSink struct {
 }
 
 func (s *mailboxSink) open(ctx context.Context, c *client.Client, size, longest int) (err error) {
-	if size == 0 && longest > usualSize {
+	if size == 0 && longest > wire.DefaultSize {
 		size = longest
 	}
 	s.client = c

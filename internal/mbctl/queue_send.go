@@ -9,6 +9,7 @@ import (
 
 	"github.com/mailboxd/mailboxd/client"
 	"github.com/mailboxd/mailboxd/internal/flow"
+	"github.com/mailboxd/mailboxd/internal/wire"
 	pb "github.com/mailboxd/mailboxd/proto"
 )
 
@@ -47,7 +48,7 @@ type queueSink struct {
 
 func (s *queueSink) open(ctx context.Context, c *client.Client, size, longest int) (err error) {
 	sizes := []int{size}
-	if size == 0 && longest > usualSize {
+	if size == 0 && longest > wire.DefaultSize {
 		// Room for other senders' lines too, else just enough, else what exists.
 		sizes = []int{roomy(longest), longest, 0}
 	}

@@ -16,6 +16,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus/promhttp"
 
 	"github.com/mailboxd/mailboxd/internal/stats"
+	"github.com/mailboxd/mailboxd/internal/wire"
 	pb "github.com/mailboxd/mailboxd/proto"
 )
 
@@ -165,7 +166,7 @@ func TestWaitingReadersHaveBoundedLabels(t *testing.T) {
 	}
 	r.infos = append(r.infos, info)
 	got := r.scrape("mailbox_reader_handles")
-	if rest := got[`mailbox_reader_handles{mailbox="imu",reader="(other)"}`]; len(got) != maxLabels+1 || rest != 500-maxLabels {
+	if rest := got[`mailbox_reader_handles{mailbox="imu",reader="(other)"}`]; len(got) != wire.MaxFlows+1 || rest != 500-wire.MaxFlows {
 		t.Errorf("got %d labels, with %v handles in the rest", len(got), rest)
 	}
 }

@@ -5,6 +5,7 @@ import (
 	"slices"
 	"strconv"
 
+	"github.com/mailboxd/mailboxd/internal/wire"
 	pb "github.com/mailboxd/mailboxd/proto"
 )
 
@@ -61,13 +62,6 @@ var roles = map[pb.Role]struct {
 	pb.Role_ROLE_DIALER:   {"endpoint", true},
 	pb.Role_ROLE_ENDPOINT: {"endpoint", true},
 }
-
-// The registrar keeps counters for this many labels of a name, and sums the
-// rest under one more. Gauges of members follow it.
-const (
-	maxLabels  = 64
-	otherLabel = "(other)"
-)
 
 func groupsOf(s *pb.ListResponse) (groups []*group) {
 	for _, a := range s.GetAccounts() {
@@ -171,10 +165,11 @@ func readerGroups(info *pb.Info) (groups []*group) {
 		if !roles[m.GetRole()].receives {
 			continue
 		}
+		// Gauges of members are summed where the registrar sums their counters.
 		label := m.GetProcess().GetLabel()
 		_, known := readers[label]
-		if _, summed := readers[otherLabel]; !known && (summed || len(readers) >= maxLabels) {
-			label = otherLabel
+		if _, summed := readers[wire.OtherLabel]; !known && (summed || len(readers) >= wire.MaxFlows) {
+			label = wire.OtherLabel
 		}
 		readers[label] = reader{readers[label].counters, append(readers[label].members, m)}
 	}

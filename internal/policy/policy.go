@@ -80,7 +80,7 @@ func (p *Policy) Admits(who shm.Credentials) bool {
 func (p *Policy) Allows(who shm.Credentials, action Action, name string) bool {
 	return slices.ContainsFunc(p.rules, func(r rule) bool {
 		return slices.Contains(r.actions, action) && r.covers(who) &&
-			slices.ContainsFunc(r.names, func(pattern string) bool { return match(pattern, name) })
+			slices.ContainsFunc(r.names, func(pattern string) bool { return Match(pattern, name) })
 	})
 }
 
@@ -92,9 +92,9 @@ func (p *Policy) Quota(uid uint32) Quota {
 	return p.quota
 }
 
-// match reports whether name fits pattern, in which * stands for any run of
+// Match reports whether name fits pattern, in which * stands for any run of
 // characters. Unlike in path.Match, that includes slashes.
-func match(pattern, name string) bool {
+func Match(pattern, name string) bool {
 	parts := strings.Split(pattern, "*")
 	if len(parts) == 1 {
 		return pattern == name

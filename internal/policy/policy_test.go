@@ -22,8 +22,8 @@ func TestMatchAgreesWithRegexp(t *testing.T) {
 		pattern := word("ab/**")
 		reference := regexp.MustCompile("^" + strings.ReplaceAll(pattern, "*", ".*") + "$")
 		for range 50 {
-			if name := word("ab/"); match(pattern, name) != reference.MatchString(name) {
-				t.Fatalf("match(%q, %q) = %v", pattern, name, match(pattern, name))
+			if name := word("ab/"); Match(pattern, name) != reference.MatchString(name) {
+				t.Fatalf("Match(%q, %q) = %v", pattern, name, Match(pattern, name))
 			}
 		}
 	}

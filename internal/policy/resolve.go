@@ -12,7 +12,6 @@ import (
 )
 
 const (
-	defaultReaders = 8
 	// These are beyond any machine, and leave room to multiply.
 	maxCount  = 1_000_000_000
 	maxMemory = 1 << 50
@@ -68,7 +67,7 @@ func (r resolver) rule(at place, f fileRule) rule {
 
 	out := rule{names: f.Names, actions: f.To}
 	for i, pattern := range f.Names {
-		if wire.CheckName(strings.ReplaceAll(pattern, "*", "x")) != nil && !match(pattern, wire.PairName) {
+		if wire.CheckName(strings.ReplaceAll(pattern, "*", "x")) != nil && !Match(pattern, wire.PairName) {
 			r.fail(at.child("names").item(i),
 				`bad pattern %.200q: use * and up to %d letters, digits and _-./: with none of -./: first, and no ".."`, pattern, wire.MaxName)
 		}
@@ -125,7 +124,7 @@ func (r resolver) mailbox(at place, f fileMailbox) Mailbox {
 		m.Reserved[uid] = r.count(reserve.child(name), new(f.Reserve[name]), 0, wire.MaxReaders)
 		total += m.Reserved[uid]
 	}
-	m.Readers = r.count(at.child("readers"), f.Readers, max(defaultReaders, total), wire.MaxReaders)
+	m.Readers = r.count(at.child("readers"), f.Readers, max(wire.DefaultReaders, total), wire.MaxReaders)
 	if total > wire.MaxReaders {
 		r.fail(reserve, "%d slots are reserved, but a mailbox has at most %d: reserve fewer", total, wire.MaxReaders)
 	} else if total > m.Readers {

@@ -1,7 +1,6 @@
 package wire
 
 import (
-	"errors"
 	"strings"
 
 	"google.golang.org/protobuf/proto"
@@ -24,6 +23,19 @@ const (
 	MaxName    = 128
 	MaxLabel   = 48
 	maxType    = 48 << 10
+)
+
+// What a Spec gets where it leaves a field 0.
+const (
+	DefaultSize    = 4096
+	DefaultReaders = 8
+)
+
+// A name has totals for MaxFlows labels, and sums the rest under OtherLabel,
+// which no client can choose.
+const (
+	MaxFlows   = 64
+	OtherLabel = "(other)"
 )
 
 // PairName is where channels without a name are listed.
@@ -108,12 +120,4 @@ func Bytes(d *pb.Deed) int {
 	default:
 		return 0
 	}
-}
-
-// AsError returns err as an Error, with reason if it has none of its own.
-func AsError(err error, reason pb.Reason) *Error {
-	if e, ok := errors.AsType[*Error](err); ok {
-		reason = e.GetReason()
-	}
-	return Errorf(reason, "%v", err)
 }
