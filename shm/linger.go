@@ -6,7 +6,8 @@ import (
 	"net"
 	"os"
 	"runtime"
-	"sync/atomic"
+	"slices"
+	"sync"
 	"syscall"
 	"time"
 
@@ -19,19 +20,63 @@ import (
 func briskly(call func()) {
 	runtime.LockOSThread()
 	defer runtime.UnlockOSThread()
-	thread, gap := unix.Gettid(), time.Millisecond
-	var over atomic.Bool
-	var interrupt func()
-	interrupt = func() {
-		if !over.Load() {
-			_ = unix.Tgkill(os.Getpid(), thread, unix.SIGURG) // which Go ignores
-			gap = min(gap+gap/4, time.Second)
-			time.AfterFunc(gap, interrupt)
-		}
-	}
-	defer time.AfterFunc(gap, interrupt).Stop()
+	thread := unix.Gettid()
+	brisk.enter(thread)
+	defer brisk.leave(thread)
 	call()
-	over.Store(true)
+}
+
+// briskPatience is how long a peer can make one call sleep.
+const briskPatience = 4 * time.Millisecond
+
+// watchdog signals the threads that are inside briskly. All calls share one
+// timer, which is left to run out: setting a timer wakes another thread, and
+// costs more than the call that it guards.
+type watchdog struct {
+	mu      sync.Mutex
+	threads []int
+	timer   *time.Timer
+	gap     time.Duration // what the timer was set to, or 0 if it has run out
+}
+
+var brisk watchdog
+
+func (w *watchdog) enter(thread int) {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	if w.threads = append(w.threads, thread); w.gap != briskPatience {
+		w.set(briskPatience)
+	}
+}
+
+func (w *watchdog) leave(thread int) {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	i := slices.Index(w.threads, thread)
+	w.threads = slices.Delete(w.threads, i, i+1)
+}
+
+func (w *watchdog) set(gap time.Duration) {
+	if w.gap = gap; w.timer == nil {
+		w.timer = time.AfterFunc(gap, w.interrupt)
+	} else {
+		w.timer.Reset(gap)
+	}
+}
+
+// interrupt goes on while any call does, since a signal may come before the call
+// has begun. It slows down for one that no signal ends.
+func (w *watchdog) interrupt() {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	if len(w.threads) == 0 {
+		w.gap = 0
+		return
+	}
+	for _, thread := range w.threads {
+		_ = unix.Tgkill(os.Getpid(), thread, unix.SIGURG) // which Go ignores
+	}
+	w.set(min(w.gap+w.gap/4, time.Second))
 }
 
 // closeBriskly closes a descriptor that may be, or may have queued in it,
