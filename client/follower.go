@@ -104,9 +104,12 @@ func (f *follower) offer(g *generation) {
 	if g.source != nil || deed.GetBornNs() <= f.newest {
 		return
 	}
-	page, line := shm.Heap(mailbox.PageSize), uint(0)
+	var page *shm.Mapping
+	var line uint
 	if g.page != nil {
 		page, line = g.page.memory, g.page.line()
+	} else {
+		page = shm.Heap(mailbox.PageSize)
 	}
 	g.source, f.newest = mailbox.NewSource(g.data.memory, wire.Geometry(deed.GetSpec()), page, line, deed.GetBase()), deed.GetBornNs()
 	f.reader.core.Offer(g.source)

@@ -62,8 +62,8 @@ func (s *share) mapToRead(format shm.Format) (err error) {
 	if s.memory, err = s.file.Map(s.size(), false); err != nil {
 		return err
 	}
-	if err := format.Check(s.memory.Bytes()); err != nil {
+	if err := s.memory.Populate(); err != nil {
 		return err
 	}
-	return s.memory.Populate()
+	return format.Check(s.memory.Bytes())
 }
