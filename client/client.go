@@ -80,12 +80,13 @@ func connect(ctx context.Context, o options) (*Client, error) {
 	if abs, err := filepath.Abs(o.socket); err == nil && wire.CheckPath(abs) == nil {
 		o.socket = abs
 	}
-	conn, err := wire.Dial(o.socket)
+	desk := &wire.Desk{Socket: o.socket}
+	conn, err := desk.Dial()
 	if err != nil {
 		return nil, err
 	}
 	c := &Client{
-		options: o, conn: conn, rpc: pb.NewRegistrarClient(conn), desk: &wire.Desk{Socket: o.socket},
+		options: o, conn: conn, rpc: pb.NewRegistrarClient(conn), desk: desk,
 		returning: make(chan struct{}, 4), handles: map[*handle]struct{}{},
 	}
 	if err := c.hello(ctx); err != nil {

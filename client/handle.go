@@ -74,7 +74,7 @@ func open[H holder](ctx context.Context, c *Client, role pb.Role, name string, s
 	if err := wire.CheckSpec(spec); err != nil {
 		return none, public(err)
 	}
-	request := &pb.Open{Name: name, Role: role, Label: c.name, Spec: spec, Layout: wire.Layout}
+	request := &pb.Open{Name: name, Role: role, Label: c.name, Spec: spec, Layout: wire.Layout, Enclose: true}
 	var lost, refused time.Time // when there was first no registrar, and first no room
 	for {
 		h := &handle{client: c, request: request, shares: map[uint64]*share{}, opened: make(chan error, 1), done: make(chan struct{})}

@@ -2,6 +2,7 @@ package client_test
 
 import (
 	"errors"
+	"fmt"
 	"os"
 	"path/filepath"
 	"strings"
@@ -75,4 +76,29 @@ func TestReaderEvictedWhileAbsentIsNotTakenBack(t *testing.T) {
 	show()
 	testkit.Eventually(t, "the registrar closes it", func() bool { return strings.Contains(reader.Err().Error(), "out of touch") })
 	r.fails(reader.Err(), client.ErrEvicted)
+}
+
+func TestOpensNeedTheDeskOnlyOnce(t *testing.T) {
+	r := newRig(t)
+	r.ok(must(r.OpenWriter(r.Context(), "first", client.Spec{})).Close())
+	// The client is left with a connection to a desk that has gone.
+	r.ok(r.registrar.Close())
+	r.start()
+	r.ok(os.Remove(wire.DeskPath(r.socket)))
+
+	// An enclosure that waits too long is dropped, so on a busy machine an open may fail.
+	tries := 0
+	testkit.Eventually(t, "a writer and a reader open with enclosures alone", func() bool {
+		tries++
+		name := fmt.Sprint("box", tries)
+		w, writerErr := r.OpenWriter(r.Context(), name, client.Spec{})
+		reader, readerErr := r.OpenReader(r.Context(), name)
+		if writerErr != nil || readerErr != nil {
+			return false
+		}
+		r.ok(w.Publish([]byte("hello")))
+		equal(t, string(must(reader.Latest()).Data), "hello")
+		return true
+	})
+	r.fails(errOf(r.connect().OpenWriter(r.Context(), "new", client.Spec{})), client.ErrResources, "descriptor socket")
 }

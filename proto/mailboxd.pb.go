@@ -921,8 +921,12 @@ type Open struct {
 	Spec   *Spec                  `protobuf:"bytes,4,opt,name=spec,proto3" json:"spec,omitempty"`
 	Layout uint32                 `protobuf:"varint,5,opt,name=layout,proto3" json:"layout,omitempty"`
 	// The handle was open under an earlier registrar, and has these segments.
-	Resume        bool     `protobuf:"varint,6,opt,name=resume,proto3" json:"resume,omitempty"`
-	Held          []*Share `protobuf:"bytes,7,rep,name=held,proto3" json:"held,omitempty"`
+	Resume bool     `protobuf:"varint,6,opt,name=resume,proto3" json:"resume,omitempty"`
+	Held   []*Share `protobuf:"bytes,7,rep,name=held,proto3" json:"held,omitempty"`
+	// Granted segments may also come unasked, by SCM_RIGHTS on this connection and
+	// no later than their Update. Such a descriptor's file offset is its ticket's
+	// first eight bytes, little-endian, shifted right by one. The ticket stays good.
+	Enclose       bool `protobuf:"varint,8,opt,name=enclose,proto3" json:"enclose,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1004,6 +1008,13 @@ func (x *Open) GetHeld() []*Share {
 		return x.Held
 	}
 	return nil
+}
+
+func (x *Open) GetEnclose() bool {
+	if x != nil {
+		return x.Enclose
+	}
+	return false
 }
 
 type Report struct {
@@ -2264,7 +2275,7 @@ const file_mailboxd_proto_rawDesc = "" +
 	"\x04line\x18\v \x01(\rR\x04line\"3\n" +
 	"\x05Share\x12\x12\n" +
 	"\x04deed\x18\x01 \x01(\fR\x04deed\x12\x16\n" +
-	"\x06ticket\x18\x02 \x01(\fR\x06ticket\"\xd6\x01\n" +
+	"\x06ticket\x18\x02 \x01(\fR\x06ticket\"\xf0\x01\n" +
 	"\x04Open\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12%\n" +
 	"\x04role\x18\x02 \x01(\x0e2\x11.mailboxd.v1.RoleR\x04role\x12\x14\n" +
@@ -2272,7 +2283,8 @@ const file_mailboxd_proto_rawDesc = "" +
 	"\x04spec\x18\x04 \x01(\v2\x11.mailboxd.v1.SpecR\x04spec\x12\x16\n" +
 	"\x06layout\x18\x05 \x01(\rR\x06layout\x12\x16\n" +
 	"\x06resume\x18\x06 \x01(\bR\x06resume\x12&\n" +
-	"\x04held\x18\a \x03(\v2\x12.mailboxd.v1.ShareR\x04held\"\xd7\x01\n" +
+	"\x04held\x18\a \x03(\v2\x12.mailboxd.v1.ShareR\x04held\x12\x18\n" +
+	"\aenclose\x18\b \x01(\bR\aenclose\"\xd7\x01\n" +
 	"\x06Report\x12%\n" +
 	"\x04open\x18\x01 \x01(\v2\x11.mailboxd.v1.OpenR\x04open\x12\x12\n" +
 	"\x04done\x18\x02 \x01(\bR\x04done\x12:\n" +

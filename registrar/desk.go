@@ -48,7 +48,9 @@ func (r *Registrar) serveDesks() {
 		}
 		r.running.Go(func() {
 			r.serveDesk(c, socket)
-			r.closeDesk(c, socket)
+			r.dropDeposits(c)
+			socket.Refuse()
+			r.seeOff(c, desks, socket)
 		})
 	}
 }
@@ -65,24 +67,23 @@ func (r *Registrar) openDesk(conn *net.UnixConn, socket *shm.Socket, starved boo
 	}
 	c := r.greet(who, desks, starved)
 	if c.refusal == nil {
-		r.desks[socket] = struct{}{}
+		r.sockets[socket] = struct{}{}
 	}
 	return c, c.refusal
 }
 
-func (r *Registrar) closeDesk(c *caller, socket *shm.Socket) {
-	r.dropDeposits(c)
-	// A descriptor that the client leaves unread stays charged to us, so its
-	// connection stays charged to it.
-	socket.Refuse()
+// seeOff closes a connection of either socket once the client has read it. A
+// descriptor that it leaves unread stays charged to us, so its connection stays
+// charged to it.
+func (r *Registrar) seeOff(c *caller, res resource, socket *shm.Socket) {
 	for pause := time.Millisecond; socket.Unread(); pause = min(2*pause, probeGap) {
 		time.Sleep(pause)
 	}
 	socket.Close()
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	delete(r.desks, socket)
-	r.unclaim(c, desks)
+	delete(r.sockets, socket)
+	r.unclaim(c, res)
 }
 
 func (r *Registrar) dropDeposits(c *caller) {

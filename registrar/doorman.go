@@ -5,13 +5,13 @@ import (
 	"net"
 	"slices"
 	"strconv"
-	"sync"
 	"time"
 
 	"google.golang.org/grpc"
 	"google.golang.org/grpc/peer"
 	"google.golang.org/grpc/tap"
 
+	"github.com/mailboxd/mailboxd/internal/wire"
 	"github.com/mailboxd/mailboxd/shm"
 )
 
@@ -25,14 +25,6 @@ const (
 type doorman struct {
 	*door
 	r *Registrar
-}
-
-// connection is a net.Conn whose remote address is its caller.
-type connection struct {
-	net.Conn
-	r      *Registrar
-	caller *caller
-	closed sync.Once
 }
 
 func (d *doorman) Accept() (net.Conn, error) {
@@ -52,8 +44,9 @@ func (r *Registrar) connect(unix *net.UnixConn, who shm.Credentials, starved boo
 	conn := shm.Stream(unix)
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	c := &connection{Conn: conn, r: r, caller: r.greet(who, connections, starved)}
+	c := &connection{Conn: conn, socket: shm.NewSocket(unix), r: r, caller: r.greet(who, connections, starved)}
 	c.caller.hangUp = func() { _ = unix.CloseRead() }
+	c.caller.due = make(chan ticket, wire.MaxEnclosures)
 	if c.caller.refusal != nil {
 		if r.refused = append(r.refused, c); len(r.refused) > maxRefused {
 			oldest := r.refused[0].Conn
@@ -63,21 +56,6 @@ func (r *Registrar) connect(unix *net.UnixConn, who shm.Credentials, starved boo
 		time.AfterFunc(refusedGrace, func() { _ = conn.Close() })
 	}
 	return c
-}
-
-func (c *connection) RemoteAddr() net.Addr { return c.caller }
-
-func (c *connection) Close() error {
-	c.closed.Do(func() {
-		c.r.mu.Lock()
-		defer c.r.mu.Unlock()
-		if c.caller.refusal == nil {
-			c.r.unclaim(c.caller, connections)
-		} else if i := slices.Index(c.r.refused, c); i >= 0 {
-			c.r.refused = slices.Delete(c.r.refused, i, i+1)
-		}
-	})
-	return c.Conn.Close()
 }
 
 func (*caller) Network() string  { return "unix" }

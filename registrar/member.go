@@ -19,6 +19,7 @@ type member struct {
 	process  *pb.Process
 	spec     *pb.Spec
 	typeHash uint64
+	encloses bool // it has asked for enclosures
 
 	holds        map[uint64]*hold
 	queued       []*hold
@@ -81,6 +82,7 @@ const (
 func newMember(c *caller, open *pb.Open) *member {
 	m := absentee(open.GetRole(), &pb.Process{Uid: c.UID, Pid: c.PID, Label: open.GetLabel()})
 	m.caller, m.spec, m.typeHash = c, open.GetSpec(), hashOf(open.GetSpec().GetType())
+	m.encloses = open.GetEnclose()
 	return m
 }
 
@@ -163,6 +165,7 @@ func (r *Registrar) nextUpdate(m *member) *pb.Update {
 		t := newTicket()
 		h.stage, h.ticket, r.tickets[t] = sent, t, h
 		update.Granted = append(update.Granted, &pb.Share{Deed: h.segment.encoded, Ticket: t[:]})
+		m.enclose(h)
 	}
 	m.asked, m.awaiting, m.told = m.queued, true, s
 	m.queued, m.revoked = nil, nil

@@ -63,7 +63,7 @@ type Registrar struct {
 	denials   map[string]uint64
 	denialLog *rate.Limiter
 
-	desks    map[*shm.Socket]struct{}
+	sockets  map[*shm.Socket]struct{} // ours to close: desks, and connections that gRPC is done with
 	tickets  map[ticket]*hold
 	deposits map[ticket]*deposit
 }
@@ -78,7 +78,7 @@ func Start(config Config) (*Registrar, error) {
 		accounts:  map[uint32]*account{},
 		denials:   map[string]uint64{},
 		denialLog: rate.NewLimiter(1, 10),
-		desks:     map[*shm.Socket]struct{}{},
+		sockets:   map[*shm.Socket]struct{}{},
 		tickets:   map[ticket]*hold{},
 		deposits:  map[ticket]*deposit{},
 	}
@@ -159,14 +159,14 @@ func (r *Registrar) Close() error {
 		for _, e := range r.entries {
 			awaited = awaited || len(e.members) > 0
 		}
-		desks := r.desks
-		r.desks = nil
+		sockets := r.sockets
+		r.sockets = nil
 		r.mu.Unlock()
 
 		r.site.stopListening()
 		r.server.Stop()
-		for desk := range desks {
-			desk.Close()
+		for socket := range sockets {
+			socket.Close()
 		}
 		r.running.Wait()
 

@@ -89,13 +89,17 @@ func (s *segment) close() {
 	s.file.Close()
 }
 
+func (s *segment) writableBy(role pb.Role) bool {
+	return role != pb.Role_ROLE_READER || s.deed.GetUse() != pb.Use_USE_DATA
+}
+
 // copyFor returns the descriptor to send. Each holder of a segment gets an open
 // file of its own, because that is what its place lock belongs to.
 func (s *segment) copyFor(role pb.Role) (*shm.File, error) {
 	if s.memory == nil {
 		return s.file.Dup()
 	}
-	if role != pb.Role_ROLE_READER || s.deed.GetUse() != pb.Use_USE_DATA {
+	if s.writableBy(role) {
 		return s.file.Reopen(true)
 	}
 	if f, err := s.file.Reopen(false); err == nil {

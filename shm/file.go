@@ -18,12 +18,18 @@ type File struct {
 	raw syscall.RawConn
 }
 
+// newFile takes over a descriptor that may be anything.
 func newFile(fd int) *File {
 	// Go polls only what is non-blocking now, and an earlier holder of a socket
 	// may have cleared the flag.
 	if isSeqpacket(fd) {
 		_ = unix.SetNonblock(fd, true) // File.Socket checks the outcome
 	}
+	return newSegment(fd)
+}
+
+// newSegment takes over a descriptor that is known not to be a socket.
+func newSegment(fd int) *File {
 	f := os.NewFile(uintptr(fd), "mailboxd")
 	raw, _ := f.SyscallConn() // fails only for a nil file
 	return &File{f, raw}
@@ -87,28 +93,32 @@ func (f *File) Dup() (*File, error) {
 
 func procPath(fd int) string { return "/proc/self/fd/" + strconv.Itoa(fd) }
 
-// Reopen opens the segment afresh, so that the result has its own place (see
-// Hold). It needs /proc, and works only for the segment's creator.
-func (f *File) Reopen(writable bool) (*File, error) {
+func openAgain(fd int, writable bool) (int, error) {
 	// Without O_NONBLOCK, a holder's lease would stall the call for 45 seconds.
 	flags := unix.O_RDONLY | unix.O_CLOEXEC | unix.O_NONBLOCK
 	if writable {
 		flags |= unix.O_RDWR
 	}
+	return unix.Open(procPath(fd), flags, 0)
+}
+
+// Reopen opens the segment afresh, so that the result has its own place (see
+// Hold). It needs /proc, and works only for the segment's creator.
+func (f *File) Reopen(writable bool) (*File, error) {
 	var opened int
 	err := control(f.raw, "reopen segment through /proc", func(fd int) (err error) {
-		opened, err = unix.Open(procPath(fd), flags, 0)
+		opened, err = openAgain(fd, writable)
 		// A holder under the creator's uid can change the mode. Change it back.
 		for try := 0; errors.Is(err, unix.EACCES) && try < 1000; try++ {
 			_ = unix.Fchmod(fd, segmentMode)
-			opened, err = unix.Open(procPath(fd), flags, 0)
+			opened, err = openAgain(fd, writable)
 		}
 		return err
 	})
 	if err != nil {
 		return nil, err
 	}
-	return newFile(opened), nil
+	return newSegment(opened), nil
 }
 
 // Origin returns the name that the segment was created with and the uid that

@@ -22,7 +22,7 @@ type Socket struct {
 	raw    syscall.RawConn
 }
 
-// NewSocket takes over a "unixpacket" connection.
+// NewSocket takes over a "unixpacket" connection, or a "unix" one for Enclose.
 func NewSocket(conn *net.UnixConn) *Socket {
 	raw, _ := conn.SyscallConn() // fails only for a nil connection
 	return &Socket{conn, raw}
@@ -38,9 +38,11 @@ func SocketPair() (a, b *File, err error) {
 }
 
 func isSeqpacket(fd int) bool {
-	domain, _ := unix.GetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_DOMAIN)
+	if domain, _ := unix.GetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_DOMAIN); domain != unix.AF_UNIX {
+		return false
+	}
 	kind, _ := unix.GetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_TYPE)
-	return domain == unix.AF_UNIX && kind == unix.SOCK_SEQPACKET
+	return kind == unix.SOCK_SEQPACKET
 }
 
 // Socket returns f as a Socket, if it is one. Closing either closes both.
@@ -112,12 +114,8 @@ func (s *Socket) receive(buf []byte, how int) (n int, files []*File, err error) 
 	if err != nil {
 		return 0, nil, err
 	}
-	messages, _ := unix.ParseSocketControlMessage(rights[:rightsLen])
-	for i := range messages {
-		fds, _ := unix.ParseUnixRights(&messages[i])
-		for _, fd := range fds {
-			files = append(files, newFile(fd))
-		}
+	for _, fd := range parseRights(rights[:rightsLen]) {
+		files = append(files, newFile(fd))
 	}
 	switch {
 	case flags&unix.MSG_CTRUNC != 0 && len(files) < maxFiles:
@@ -131,6 +129,15 @@ func (s *Socket) receive(buf []byte, how int) (n int, files []*File, err error) 
 	}
 	CloseAll(files)
 	return 0, nil, err
+}
+
+func parseRights(rights []byte) (all []int) {
+	messages, _ := unix.ParseSocketControlMessage(rights)
+	for i := range messages {
+		fds, _ := unix.ParseUnixRights(&messages[i])
+		all = append(all, fds...)
+	}
+	return all
 }
 
 // Peek copies the next packet, without its descriptors, and leaves it queued.
@@ -185,6 +192,11 @@ func (s *Socket) Watch(notify func()) {
 // Refuse makes the peer's further sends fail. What it has sent can still be read.
 func (s *Socket) Refuse() {
 	_ = control(s.raw, "shut down", func(fd int) error { return unix.Shutdown(fd, unix.SHUT_RD) })
+}
+
+// HangUp ends the conversation for both sides, and keeps the descriptor for Unread.
+func (s *Socket) HangUp() {
+	_ = control(s.raw, "shut down", func(fd int) error { return unix.Shutdown(fd, unix.SHUT_RDWR) })
 }
 
 // Unread reports whether the peer still has a packet of ours in its queue.

@@ -10,6 +10,8 @@ import (
 	"sync/atomic"
 	"syscall"
 
+	"google.golang.org/grpc"
+
 	pb "github.com/mailboxd/mailboxd/proto"
 	"github.com/mailboxd/mailboxd/shm"
 )
@@ -45,10 +47,23 @@ type Desk struct {
 	mu     sync.Mutex // one request at a time
 	conn   atomic.Pointer[shm.Socket]
 	closed atomic.Bool
+	inbox  inbox
 }
 
-// Fetch trades a ticket for its descriptor.
+// Dial is the package's Dial, for a connection whose enclosures Fetch will use.
+func (d *Desk) Dial() (*grpc.ClientConn, error) {
+	return dial(d.Socket, func(conn *net.UnixConn) net.Conn { return shm.WithEnclosures(conn, d.inbox.put) })
+}
+
+// Fetch trades a ticket for its descriptor, unless that has come as an enclosure.
 func (d *Desk) Fetch(ticket []byte) (*shm.File, error) {
+	// The first is always traded, so that a desk out of reach fails the first open
+	// and not some later one, and so that its descriptor is ours from the start.
+	enclosed := d.inbox.take(ticket)
+	if enclosed != nil && d.conn.Load() != nil {
+		return enclosed, nil
+	}
+	enclosed.Close()
 	_, files, err := d.ask(append([]byte{Fetch}, ticket...))
 	if err != nil {
 		return nil, err
@@ -139,5 +154,6 @@ func (d *Desk) hangUp() {
 // Close ends the request under way, and fails all later ones.
 func (d *Desk) Close() {
 	d.closed.Store(true)
+	d.inbox.close()
 	d.hangUp()
 }

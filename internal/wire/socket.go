@@ -84,13 +84,21 @@ const Retry = 50 * time.Millisecond
 // Dial returns a connection to a registrar. It connects on first use, and again
 // whenever the registrar has gone.
 func Dial(socket string) (*grpc.ClientConn, error) {
+	return dial(socket, func(conn *net.UnixConn) net.Conn { return conn })
+}
+
+func dial(socket string, wrap func(*net.UnixConn) net.Conn) (*grpc.ClientConn, error) {
 	if err := CheckPath(socket); err != nil {
 		return nil, err
 	}
 	return grpc.NewClient("passthrough:///mailboxd",
 		grpc.WithTransportCredentials(insecure.NewCredentials()),
 		grpc.WithContextDialer(func(ctx context.Context, _ string) (net.Conn, error) {
-			return new(net.Dialer).DialContext(ctx, "unix", socket)
+			conn, err := new(net.Dialer).DialUnix(ctx, "unix", nil, &net.UnixAddr{Name: socket})
+			if err != nil {
+				return nil, err
+			}
+			return wrap(conn), nil
 		}),
 		grpc.WithConnectParams(grpc.ConnectParams{
 			Backoff:           backoff.Config{BaseDelay: Retry / 4, Multiplier: 1.6, Jitter: 0.2, MaxDelay: Retry},

@@ -11,6 +11,7 @@ import (
 	"syscall"
 	"time"
 
+	"github.com/mailboxd/mailboxd/client"
 	"github.com/mailboxd/mailboxd/internal/wire"
 	"github.com/mailboxd/mailboxd/shm"
 )
@@ -24,12 +25,21 @@ const atTheGate = "at the gate"
 type turnstile struct {
 	mu   sync.Mutex
 	left int
+	road road
 }
 
-// gate is the order "gate SOCKET N": connect through a turnstile at SOCKET, which
-// counts from then on.
+// road is how a client's segments reach it.
+type road string
+
+const (
+	enclosed road = "enclosed"
+	fetched  road = "fetched" // the enclosures are lost on the way
+)
+
+// gate is the order "gate SOCKET N ROAD": connect through a turnstile at SOCKET,
+// which counts from then on.
 func gate(ctx context.Context, h *hand, order words) (any, error) {
-	t, daemon := new(turnstile), h.socket
+	t, daemon := &turnstile{road: road(order[3])}, h.socket
 	h.socket = order[1]
 	if err := relay("unix", h.socket, daemon, t.frames); err != nil {
 		return nil, err
@@ -38,6 +48,12 @@ func gate(ctx context.Context, h *hand, order words) (any, error) {
 		return nil, err
 	}
 	err := h.connect(ctx)
+	if err == nil && t.road == enclosed { // a client fetches its first segment in any case
+		var w *client.Writer
+		if w, err = h.client.OpenWriter(ctx, fmt.Sprint("first", os.Getpid()), client.Spec{}); err == nil {
+			err = w.Close()
+		}
+	}
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	t.left = order.number(2)
@@ -84,8 +100,10 @@ func relay(network, near, far string, forward func(from, to *net.UnixConn, outwa
 }
 
 // frames forwards HTTP/2. Each gRPC message is a frame of data.
-func (t *turnstile) frames(from, to *net.UnixConn, outward bool) {
+func (t *turnstile) frames(conn, to *net.UnixConn, outward bool) {
 	const preface, header, data = 24, 9, 0
+	from := &collector{conn: conn}
+	defer from.drop()
 	if outward {
 		if _, err := io.CopyN(to, from, preface); err != nil {
 			return
@@ -103,10 +121,39 @@ func (t *turnstile) frames(from, to *net.UnixConn, outward bool) {
 		if frame[3] == data {
 			t.pass()
 		}
-		if _, err := to.Write(frame); err != nil {
+		var rights []byte
+		if t.road == enclosed && len(from.fds) > 0 {
+			rights = syscall.UnixRights(from.fds...)
+		}
+		if n, _, err := to.WriteMsgUnix(frame, rights, nil); err != nil || n < len(frame) {
 			return
 		}
+		from.drop()
 	}
+}
+
+// collector reads a stream, and keeps the descriptors that come with it.
+type collector struct {
+	conn *net.UnixConn
+	fds  []int
+}
+
+func (c *collector) Read(p []byte) (int, error) {
+	rights := make([]byte, syscall.CmsgSpace(4*wire.MaxEnclosures))
+	n, rightsLen, _, _, err := c.conn.ReadMsgUnix(p, rights)
+	messages, _ := syscall.ParseSocketControlMessage(rights[:rightsLen])
+	for i := range messages {
+		fds, _ := syscall.ParseUnixRights(&messages[i])
+		c.fds = append(c.fds, fds...)
+	}
+	return max(n, 0), err
+}
+
+func (c *collector) drop() {
+	for _, fd := range c.fds {
+		_ = syscall.Close(fd)
+	}
+	c.fds = nil
 }
 
 func (t *turnstile) packets(from, to *net.UnixConn, _ bool) {

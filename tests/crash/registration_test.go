@@ -16,17 +16,20 @@ type halfOpen struct {
 	peer *party // has the other role, and was there first
 }
 
-// side is one of a kind's two roles.
+// side is one of a kind's two roles, and how its segments reach it.
 type side struct {
 	kind
 	role, other string
+	road        road
 }
 
 func eachSide(t *testing.T, test func(*rig, side)) {
 	t.Parallel()
 	for _, k := range kinds {
-		for _, s := range []side{{k, k.from, k.to}, {k, k.to, k.from}} {
-			t.Run(s.role, func(t *testing.T) { test(newRig(t), s) })
+		for _, road := range []road{enclosed, fetched} {
+			for _, s := range []side{{k, k.from, k.to, road}, {k, k.to, k.from, road}} {
+				t.Run(fmt.Sprint(s.role, " ", road), func(t *testing.T) { test(newRig(t), s) })
+			}
 		}
 	}
 }
@@ -40,7 +43,7 @@ func (r *rig) atEachStage(s side) (stages []halfOpen) {
 		if s.other != "dialer" { // which would wait for the listener
 			h.peer.do("open %s %s", s.other, h.name)
 		}
-		h.do("gate %s %d", filepath.Join(dir, h.name), n)
+		h.do("gate %s %d %s", filepath.Join(dir, h.name), n, s.road)
 		switch answer := h.try("open %s %s", s.role, h.name); {
 		case answer == atTheGate:
 			h.Stop()
