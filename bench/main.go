@@ -119,12 +119,13 @@ func measure(o options) (result *bench.Result, err error) {
 }
 
 func scenarios(s site, quick bool) []bench.Scenario {
-	return append(bench.Scenarios(), tail(), counts(), idle(), daemons(s), scale(quick), paper(), loop())
+	return append(bench.Scenarios(), tail(), stopped(), counts(), idle(), daemons(s), scale(quick), paper(), loop())
 }
 
 func roles() map[string]bench.Role {
 	r := bench.Roles()
 	r["abstain"], r["linger"], r["busy"], r["hostile"] = abstain, linger, busy, hostile
+	r["alternate"] = alternate
 	r["count-mailbox"], r["count-queue"], r["count-channel"] = countMailbox, countQueue, countChannel
 	r["count-writer"], r["count-control"] = countWriter, countControl
 	r["doze"], r["open"] = doze, openMany

@@ -52,9 +52,9 @@ func openReader(w *bench.Worker) *client.Reader {
 	return bench.Must(w.Connect().OpenReader(w.Context, bench.Topic))
 }
 
-// abstain is attached, and never reads.
+// abstain is attached to mailbox number Count, and never reads.
 func abstain(w *bench.Worker) {
-	openReader(w)
+	bench.Must(w.Connect().OpenReader(w.Context, topic(w.Count)))
 	w.Ready()
 }
 

@@ -50,8 +50,8 @@ var targets = slices.Concat([]target{
 	{"channel", "p50 to bare C's", p50("mailboxd direct"), p50("bare C"), atMost, 1.5},
 	{"channel", "p50 to iceoryx's", p50("mailboxd direct"), p50("iceoryx"), atMost, 0.3},
 	{"channel", "after 100 links to direct", p50("mailboxd after 100 links"), p50("mailboxd direct"), atMost, 1.1},
-	{"tail", "p99.9 beside a stopped reader to alone", figure{"mailboxd, stopped reader", "p99.9"}, figure{"mailboxd alone", "p99.9"}, atMost, 1.1},
-	{"tail", "the same, to that reader when it is not stopped", figure{"mailboxd, stopped reader", "p99.9"}, figure{"mailboxd, idle reader", "p99.9"}, atMost, 1.1},
+	{"stopped", "p99.9 beside a stopped reader to alone", figure{"mailboxd", "stopped reader"}, figure{"mailboxd", "alone"}, atMost, 1.1},
+	{"stopped", "the same, to a reader that is not stopped", figure{"mailboxd", "stopped reader"}, figure{"mailboxd", "idle reader"}, atMost, 1.1},
 	{"counts", "system calls a publication, hostile reader", figure{"writer, hostile reader", "calls a cycle"}, none, atMost, 1},
 }, zeros("mailbox", allocations, faults, calls), zeros("queue", allocations), zeros("channel", allocations), []target{
 	{"idle", "sleeping reader, µs of CPU a second", figure{"mailboxd", "sleeping reader"}, none, atMost, 100},
