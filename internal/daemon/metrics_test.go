@@ -119,7 +119,7 @@ func TestMetricsPassPromtoolAndMatchTheManual(t *testing.T) {
 
 func TestDenialsAreCounted(t *testing.T) {
 	d := watch(t, strings.Replace(testkit.OpenPolicy, `names = ["*"]`, `names = ["imu"]`, 1)+"[quota]\nmemory = \"1MiB\"\n")
-	d.shows(series{`mailboxd_denials_total{cause="policy"}`: 0, `mailboxd_denials_total{cause="memory"}`: 0})
+	d.shows(series{`mailboxd_denials_total{cause="policy"}`: 0, `mailboxd_denials_total{cause="memory"}`: 0, `mailboxd_denials_total{cause="open_files"}`: 0})
 	c := connect(t, d.Socket, "greedy")
 	for _, name := range []string{"imu", "brakes", "steering"} {
 		if _, err := c.OpenWriter(testkit.Context(t), name, client.Spec{Size: 1 << 20}); err == nil {

@@ -61,4 +61,4 @@ var (
 )
 
 // causes are shown from 0, so that increase() sees the first denial of each.
-var causes = []string{"policy", "connections", "mailboxes", "memory", "request_rate", "slots", "total_memory"}
+var causes = []string{"policy", "connections", "mailboxes", "memory", "open_files", "request_rate", "slots", "total_memory"}
