@@ -26,8 +26,8 @@ func briskly(call func()) {
 	call()
 }
 
-// briskPatience is how long a peer can make one call sleep.
-const briskPatience = 4 * time.Millisecond
+// briskPatience is about how long a peer can make one call sleep.
+const briskPatience = time.Millisecond
 
 // watchdog signals the threads that are inside briskly. All calls share one
 // timer, which is left to run out: setting a timer wakes another thread, and
