@@ -2,7 +2,6 @@ package client_test
 
 import (
 	"errors"
-	"fmt"
 	"os"
 	"path/filepath"
 	"strings"
@@ -80,19 +79,20 @@ func TestReaderEvictedWhileAbsentIsNotTakenBack(t *testing.T) {
 
 func TestOpensNeedTheDeskOnlyOnce(t *testing.T) {
 	r := newRig(t)
-	r.ok(must(r.OpenWriter(r.Context(), "first", client.Spec{})).Close())
-	// The client is left with a connection to a desk that has gone.
-	r.ok(r.registrar.Close())
-	r.start()
-	r.ok(os.Remove(wire.DeskPath(r.socket)))
-
-	// An enclosure that waits too long is dropped, so on a busy machine an open may fail.
-	tries := 0
+	// An enclosure that waits too long is dropped, so on a busy machine a try may fail.
 	testkit.Eventually(t, "a writer and a reader open with enclosures alone", func() bool {
-		tries++
-		name := fmt.Sprint("box", tries)
-		w, writerErr := r.OpenWriter(r.Context(), name, client.Spec{})
-		reader, readerErr := r.OpenReader(r.Context(), name)
+		r.ok(r.registrar.Close())
+		r.start()
+		c := r.connect()
+		defer c.Close()
+		r.ok(must(c.OpenWriter(r.Context(), "first", client.Spec{})).Close())
+		// The client is left with a connection to a desk that has gone.
+		r.ok(r.registrar.Close())
+		r.start()
+		r.ok(os.Remove(wire.DeskPath(r.socket)))
+
+		w, writerErr := c.OpenWriter(r.Context(), "box", client.Spec{})
+		reader, readerErr := c.OpenReader(r.Context(), "box")
 		if writerErr != nil || readerErr != nil {
 			return false
 		}
