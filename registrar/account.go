@@ -84,7 +84,7 @@ type caller struct {
 	process *process
 	refusal error // why none of its calls is served
 	hangUp  func()
-	due     chan ticket // to enclose with the next bytes that it is sent
+	due     chan ticket // to enclose with the next write; a channel, so that its length needs no mutex
 }
 
 func (r *Registrar) account(uid uint32) *account {

@@ -11,7 +11,7 @@ import (
 	"github.com/mailboxd/mailboxd/shm"
 )
 
-// ticket stands for a descriptor, once, and only for the process that got it.
+// ticket stands for a descriptor at the desk, once, and only for the process that got it.
 type ticket [wire.TicketSize]byte
 
 func newTicket() (t ticket) {
@@ -72,11 +72,12 @@ func (r *Registrar) openDesk(conn *net.UnixConn, socket *shm.Socket, starved boo
 	return c, c.refusal
 }
 
-// seeOff closes a connection of either socket once the client has read it. A
-// descriptor that it leaves unread stays charged to us, so its connection stays
-// charged to it.
+// seeOff closes a connection of either socket, on which the client can no longer
+// send, once the client has read it. A descriptor that it leaves unread stays
+// charged to us, so its connection stays charged to it.
 func (r *Registrar) seeOff(c *caller, res resource, socket *shm.Socket) {
 	for pause := time.Millisecond; socket.Unread(); pause = min(2*pause, probeGap) {
+		socket.Discard() // the client's own end may be there, and would outlive it
 		time.Sleep(pause)
 	}
 	socket.Close()

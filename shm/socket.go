@@ -199,6 +199,19 @@ func (s *Socket) HangUp() {
 	_ = control(s.raw, "shut down", func(fd int) error { return unix.Shutdown(fd, unix.SHUT_RDWR) })
 }
 
+// Discard drops what the peer has sent, with its descriptors, after Refuse or
+// HangUp. An empty packet looks like the end, and the rest needs another call.
+func (s *Socket) Discard() {
+	buf := make([]byte, 4096)
+	for n := 1; n > 0; {
+		n = 0
+		_ = s.read(func(fd int) (err error) { // an error is the end too
+			briskly(func() { n, _, err = unix.Recvfrom(fd, buf, unix.MSG_DONTWAIT) })
+			return err
+		})
+	}
+}
+
 // Unread reports whether the peer still has a packet of ours in its queue.
 // Descriptors there count against the sender's limit on open files.
 func (s *Socket) Unread() bool {

@@ -97,3 +97,38 @@ func TestUnreadEnclosuresCountAgainstAQuota(t *testing.T) {
 		testkit.Eventually(w, "the daemon lets go of the connections", func() bool { return held(w.daemon.PID(), "socket:") <= sockets })
 	})
 }
+
+// knotter leaves a descriptor unread in a connection of each socket. Then, while
+// the daemon is stopped, it sends junk that ends each, and behind that its own end.
+var knotter = define(func(p *peer) {
+	main, served := p.askForEnclosures("imu")
+	_, ticket := p.ticket("x")
+	desk := p.dialDesk()
+	check(desk.send(fetchRequest(ticket)))
+	assert(served && desk.unread(), "no descriptor came")
+	fmt.Println(atWork)
+	testkit.Hear()
+
+	check(main.send(bytes.Repeat([]byte{0xff}, 16<<10))) // more than gRPC reads at once
+	check(main.send([]byte("x"), int(main)))
+	for _, packet := range []string{"junk", "", ""} { // an empty one looks like the end
+		check(desk.send([]byte(packet)))
+	}
+	check(desk.send([]byte("x"), int(desk)))
+})
+
+func TestConnectionSentThroughItselfIsLetGo(t *testing.T) {
+	underBothUIDs(t, testkit.OpenPolicy, func(w *world) {
+		w.startSensor("imu")
+		w.inspect("imu")
+		sockets := held(w.daemon.PID(), "socket:")
+
+		hostile := w.hostile(knotter)
+		hostile.Expect(atWork)
+		w.daemon.Stop()
+		hostile.Say("go")
+		hostile.Finish()
+		w.daemon.Continue()
+		testkit.Eventually(w, "the daemon lets go of both", func() bool { return held(w.daemon.PID(), "socket:") <= sockets })
+	})
+}
