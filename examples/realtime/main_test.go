@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"os/exec"
 	"path/filepath"
+	"runtime"
 	"strconv"
 	"strings"
 	"syscall"
@@ -65,6 +66,8 @@ func TestLoopRunsPinnedLockedAndAhead(t *testing.T) {
 		id, _ := strconv.Atoi(filepath.Base(thread))
 		if attr, err := unix.SchedGetAttr(id, 0); err == nil && attr.Policy == unix.SCHED_FIFO {
 			ahead = append(ahead, fmt.Sprint(attr.Priority, " on ", bench.ProcField(thread+"/status", "Cpus_allowed_list")))
+		} else if set := new(unix.CPUSet); unix.SchedGetaffinity(id, set) == nil && set.IsSet(cpu) && runtime.NumCPU() > 1 {
+			t.Errorf("the ordinary thread %d may run on the loop's CPU", id)
 		}
 	}
 	if got, want := strings.Join(ahead, ", "), fmt.Sprint("3 on ", cpu); got != want {

@@ -4,17 +4,22 @@ package recipe
 
 import (
 	"fmt"
+	"os"
 	"runtime"
 	"runtime/debug"
+	"strconv"
 
 	"golang.org/x/sys/unix"
 )
 
-// Apply takes all four steps, for the calling goroutine. Call it after opening
+// Apply takes all five steps, for the calling goroutine. Call it after opening
 // the loop's handles. The loop must then sleep in every cycle.
 func Apply(cpu, priority int, heap int64) error {
 	TameCollector(heap)
 	if err := Pin(cpu); err != nil {
+		return err
+	}
+	if err := Vacate(cpu); err != nil {
 		return err
 	}
 	if err := LockMemory(); err != nil {
@@ -42,6 +47,28 @@ func Pin(cpu int) error {
 	}
 	if err := unix.SchedSetaffinity(0, &set); err != nil {
 		return fmt.Errorf("cannot pin to CPU %d: %w; choose one of Cpus_allowed_list in /proc/self/status", cpu, err)
+	}
+	return nil
+}
+
+// Vacate moves the process's threads off a CPU, except those pinned to it. At
+// times Go's runtime makes one thread spin until another has finished, and a
+// real-time thread that spins keeps that other from running on its CPU.
+func Vacate(cpu int) error {
+	for moved := true; moved; { // one may have started another before it was moved
+		threads, err := os.ReadDir("/proc/self/task")
+		if err != nil {
+			return fmt.Errorf("cannot list this process's threads: %w; mount /proc", err)
+		}
+		moved = false
+		for _, thread := range threads {
+			var set unix.CPUSet
+			id, _ := strconv.Atoi(thread.Name())
+			if unix.SchedGetaffinity(id, &set) == nil && set.IsSet(cpu) && set.Count() > 1 {
+				set.Clear(cpu)
+				moved = unix.SchedSetaffinity(id, &set) == nil || moved // it may have ended
+			}
+		}
 	}
 	return nil
 }
