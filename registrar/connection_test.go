@@ -3,11 +3,9 @@ package registrar
 import (
 	"errors"
 	"net"
-	"os"
 	"slices"
 	"testing"
 
-	"golang.org/x/sys/unix"
 	"google.golang.org/grpc/peer"
 
 	"github.com/mailboxd/mailboxd/internal/testkit"
@@ -25,17 +23,9 @@ type line struct {
 }
 
 func newLine(t *testing.T) *line {
-	fds, err := unix.Socketpair(unix.AF_UNIX, unix.SOCK_STREAM|unix.SOCK_CLOEXEC, 0)
-	testkit.OK(t, err)
-	var ends [2]*net.UnixConn
-	for i, fd := range fds {
-		f := os.NewFile(uintptr(fd), "")
-		conn, err := net.FileConn(f)
-		testkit.OK(t, errors.Join(err, f.Close()))
-		ends[i], _ = conn.(*net.UnixConn)
-	}
-	l := &line{T: t, connection: run(t, configure(t, testkit.OpenPolicy)).connect(ends[0], shm.Credentials{UID: 1}, false)}
-	l.far = shm.WithEnclosures(ends[1], func(tag int64, f *shm.File) {
+	near, far := testkit.StreamPair(t)
+	l := &line{T: t, connection: run(t, configure(t, testkit.OpenPolicy)).connect(near, shm.Credentials{UID: 1}, false)}
+	l.far = shm.WithEnclosures(far, func(tag int64, f *shm.File) {
 		l.found = append(l.found, tag)
 		f.Close()
 	})

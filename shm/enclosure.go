@@ -39,7 +39,7 @@ func (s *Socket) Enclose(p []byte, enclosures []Enclosure) (n int) {
 	var fds []int
 	for _, e := range enclosures {
 		if fd, err := e.open(); err == nil {
-			defer unix.Close(fd) //nolint:errcheck // a memfd has nothing to flush
+			defer unix.Close(fd)
 			fds = append(fds, fd)
 		}
 	}

@@ -1,7 +1,6 @@
 package shm
 
 import (
-	"errors"
 	"io"
 	"net"
 	"os"
@@ -14,18 +13,9 @@ import (
 
 // enclosingPair returns the ends of a stream, and what the second has found.
 func enclosingPair(t *testing.T) (from *Socket, to net.Conn, found map[int64]*File) {
-	fds, err := unix.Socketpair(unix.AF_UNIX, unix.SOCK_STREAM|unix.SOCK_CLOEXEC, 0)
-	testkit.OK(t, err)
-	var ends [2]*net.UnixConn
-	for i, fd := range fds {
-		f := os.NewFile(uintptr(fd), "")
-		conn, err := net.FileConn(f)
-		testkit.OK(t, errors.Join(err, f.Close()))
-		t.Cleanup(func() { _ = conn.Close() })
-		ends[i], _ = conn.(*net.UnixConn)
-	}
+	near, far := testkit.StreamPair(t)
 	found = map[int64]*File{}
-	return NewSocket(ends[0]), WithEnclosures(ends[1], func(tag int64, f *File) {
+	return NewSocket(near), WithEnclosures(far, func(tag int64, f *File) {
 		found[tag] = f
 		t.Cleanup(f.Close)
 	}), found
@@ -64,7 +54,8 @@ func TestEncloseNeverWaits(t *testing.T) {
 	from, _, _ := enclosingPair(t)
 	f, _ := segment(t)
 	before := len(testkit.Descriptors(os.Getpid()))
-	for from.Enclose(make([]byte, 64<<10), []Enclosure{{f, true, 1}}) > 0 { // until the socket is full
+	for n := 1; n > 0; { // until the socket is full
+		n = from.Enclose(make([]byte, 64<<10), []Enclosure{{f, true, 1}})
 	}
 	if after := len(testkit.Descriptors(os.Getpid())); after != before || !from.Unread() {
 		t.Errorf("%d descriptors became %d, and unread is %t", before, after, from.Unread())
