@@ -76,10 +76,11 @@ func (c *enclosing) Read(p []byte) (int, error) {
 		return 0, err
 	}
 	for _, fd := range parseRights(c.rights[:rightsLen]) {
+		segment := newFile(fd)
 		if tag, err := unix.Seek(fd, 0, io.SeekCurrent); err == nil {
-			c.found(tag, newSegment(fd))
+			c.found(tag, segment)
 		} else {
-			newFile(fd).Close()
+			segment.Close()
 		}
 	}
 	return n, nil

@@ -18,18 +18,12 @@ type File struct {
 	raw syscall.RawConn
 }
 
-// newFile takes over a descriptor that may be anything.
 func newFile(fd int) *File {
 	// Go polls only what is non-blocking now, and an earlier holder of a socket
 	// may have cleared the flag.
 	if isSeqpacket(fd) {
 		_ = unix.SetNonblock(fd, true) // File.Socket checks the outcome
 	}
-	return newSegment(fd)
-}
-
-// newSegment takes over a descriptor that is known not to be a socket.
-func newSegment(fd int) *File {
 	f := os.NewFile(uintptr(fd), "mailboxd")
 	raw, _ := f.SyscallConn() // fails only for a nil file
 	return &File{f, raw}
@@ -118,7 +112,7 @@ func (f *File) Reopen(writable bool) (*File, error) {
 	if err != nil {
 		return nil, err
 	}
-	return newSegment(opened), nil
+	return newFile(opened), nil
 }
 
 // Origin returns the name that the segment was created with and the uid that

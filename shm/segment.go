@@ -70,7 +70,7 @@ func Create(name string, size int) (*File, error) {
 	} else if err != nil {
 		return nil, explain("create segment", err)
 	}
-	f := newSegment(fd)
+	f := newFile(fd)
 	err = control(f.raw, "size segment", func(fd int) error {
 		return errors.Join(unix.Fchmod(fd, segmentMode), unix.Ftruncate(fd, int64(size)))
 	})

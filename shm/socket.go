@@ -94,12 +94,19 @@ func (s *Socket) TryReceive(buf []byte) (n int, files []*File, err error) { retu
 func (s *Socket) TryReceiveWhole(buf []byte) (n int, files []*File, err error) {
 	n, files, err = s.receive(buf, unix.MSG_PEEK) // which installs copies
 	if !errors.Is(err, unix.EAGAIN) && !errors.Is(err, unix.EMFILE) {
-		_ = s.read(func(fd int) (err error) {
-			briskly(func() { _, _, err = unix.Recvfrom(fd, nil, unix.MSG_DONTWAIT) })
-			return err
-		})
+		s.skip(nil)
 	}
 	return n, files, err
+}
+
+// skip reads once and drops the descriptors. It reports whether buf got any bytes.
+func (s *Socket) skip(buf []byte) bool {
+	var n int
+	err := s.read(func(fd int) (err error) {
+		briskly(func() { n, _, err = unix.Recvfrom(fd, buf, unix.MSG_DONTWAIT) })
+		return err
+	})
+	return err == nil && n > 0
 }
 
 func (s *Socket) receive(buf []byte, how int) (n int, files []*File, err error) {
@@ -203,12 +210,8 @@ func (s *Socket) HangUp() {
 // HangUp. An empty packet looks like the end, and the rest needs another call.
 func (s *Socket) Discard() {
 	buf := make([]byte, 4096)
-	for n := 1; n > 0; {
-		n = 0
-		_ = s.read(func(fd int) (err error) { // an error is the end too
-			briskly(func() { n, _, err = unix.Recvfrom(fd, buf, unix.MSG_DONTWAIT) })
-			return err
-		})
+	for s.skip(buf) {
+		continue
 	}
 }
 
