@@ -4,7 +4,6 @@ import (
 	"net"
 	"slices"
 	"sync"
-	"sync/atomic"
 
 	"github.com/mailboxd/mailboxd/internal/wire"
 	"github.com/mailboxd/mailboxd/shm"
@@ -22,7 +21,7 @@ type connection struct {
 
 	writing sync.Mutex // keeps an enclosure from slipping past Close
 	laden   bool       // it has carried descriptors
-	closed  atomic.Bool
+	closed  bool
 }
 
 func (c *connection) RemoteAddr() net.Addr { return c.caller }
@@ -69,7 +68,7 @@ func (c *connection) writeEnclosing(p []byte, due []shm.Enclosure) (n int) {
 	defer c.writing.Unlock()
 	// Descriptors that a client leaves unread count against our limit, so it gets
 	// more only once it has read all.
-	if c.closed.Load() || c.laden && c.socket.Unread() {
+	if c.closed || c.laden && c.socket.Unread() {
 		return 0
 	}
 	n = c.socket.Enclose(p, due)
@@ -78,12 +77,13 @@ func (c *connection) writeEnclosing(p []byte, due []shm.Enclosure) (n int) {
 }
 
 func (c *connection) Close() error {
-	if c.closed.Swap(true) {
+	c.writing.Lock()
+	again, laden := c.closed, c.laden
+	c.closed = true
+	c.writing.Unlock()
+	if again {
 		return nil
 	}
-	c.writing.Lock()
-	laden := c.laden
-	c.writing.Unlock()
 
 	r := c.r
 	r.mu.Lock()
