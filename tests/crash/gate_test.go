@@ -102,8 +102,9 @@ func relay(network, near, far string, forward func(from, to *net.UnixConn, outwa
 // frames forwards HTTP/2. Each gRPC message is a frame of data.
 func (t *turnstile) frames(conn, to *net.UnixConn, outward bool) {
 	const preface, header, data = 24, 9, 0
-	from := &collector{conn: conn}
-	defer from.drop()
+	var segments []*shm.File // each keeps its tag when it is passed on
+	defer func() { shm.CloseAll(segments) }()
+	from := shm.WithEnclosures(conn, func(_ int64, segment *shm.File) { segments = append(segments, segment) })
 	if outward {
 		if _, err := io.CopyN(to, from, preface); err != nil {
 			return
@@ -121,39 +122,18 @@ func (t *turnstile) frames(conn, to *net.UnixConn, outward bool) {
 		if frame[3] == data {
 			t.pass()
 		}
-		var rights []byte
-		if t.road == enclosed && len(from.fds) > 0 {
-			rights = syscall.UnixRights(from.fds...)
+		var err error
+		if t.road == enclosed && len(segments) > 0 {
+			err = shm.NewSocket(to).Send(frame, segments...)
+		} else {
+			_, err = to.Write(frame)
 		}
-		if n, _, err := to.WriteMsgUnix(frame, rights, nil); err != nil || n < len(frame) {
+		if err != nil {
 			return
 		}
-		from.drop()
+		shm.CloseAll(segments)
+		segments = nil
 	}
-}
-
-// collector reads a stream, and keeps the descriptors that come with it.
-type collector struct {
-	conn *net.UnixConn
-	fds  []int
-}
-
-func (c *collector) Read(p []byte) (int, error) {
-	rights := make([]byte, syscall.CmsgSpace(4*wire.MaxEnclosures))
-	n, rightsLen, _, _, err := c.conn.ReadMsgUnix(p, rights)
-	messages, _ := syscall.ParseSocketControlMessage(rights[:rightsLen])
-	for i := range messages {
-		fds, _ := syscall.ParseUnixRights(&messages[i])
-		c.fds = append(c.fds, fds...)
-	}
-	return max(n, 0), err
-}
-
-func (c *collector) drop() {
-	for _, fd := range c.fds {
-		_ = syscall.Close(fd)
-	}
-	c.fds = nil
 }
 
 func (t *turnstile) packets(from, to *net.UnixConn, _ bool) {
