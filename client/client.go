@@ -140,7 +140,7 @@ func explainUnreachable(socket string, err error) error {
 	case missing != nil, strings.Contains(text, "connection refused"):
 		return fmt.Errorf("%w at %s; start mailboxd, or set %s to its socket", ErrNoRegistrar, socket, wire.SocketEnv)
 	}
-	return fmt.Errorf("%w at %s; check that mailboxd runs there (%w)", ErrNoRegistrar, socket, err)
+	return fmt.Errorf("%w at %s; check that mailboxd runs there, is not stopped, and has not run out of open files (%w)", ErrNoRegistrar, socket, err)
 }
 
 // expired reports whether ctx is over. gRPC can notice a deadline before ctx does.

@@ -98,6 +98,7 @@ func (c *connection) Close() error {
 		r.unclaim(c.caller, connections)
 	default:
 		r.refused = slices.DeleteFunc(r.refused, func(other *connection) bool { return other == c })
+		defer r.site.reserve.restock() // it may have had a spare
 	}
 	r.mu.Unlock()
 	return c.Conn.Close()

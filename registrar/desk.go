@@ -44,6 +44,7 @@ func (r *Registrar) serveDesks() {
 				_ = socket.Send(failure(err))
 			}
 			socket.Close()
+			r.site.reserve.restock() // it may have had a spare
 			continue
 		}
 		r.running.Go(func() {

@@ -20,6 +20,7 @@ type site struct {
 	realPath   string // the same however path is spelt
 	lock       *os.File
 	main, desk *door
+	reserve    reserve
 	restarts   uint64
 }
 
@@ -47,16 +48,17 @@ func occupy(config Config) (_ *site, err error) {
 	dir, _ = filepath.EvalSymlinks(dir)
 	s.realPath = filepath.Join(dir, filepath.Base(s.path))
 	if config.Listener != nil {
-		s.main = newDoor(config.Listener)
+		s.main = &door{config.Listener, &s.reserve}
 	}
-	if s.desk, err = listen("unixpacket", wire.DeskPath(s.path)); err == nil && s.main == nil {
-		s.main, err = listen("unix", s.path)
+	if s.desk, err = s.listen("unixpacket", wire.DeskPath(s.path)); err == nil && s.main == nil {
+		s.main, err = s.listen("unix", s.path)
 	}
 	if err != nil {
 		s.stopListening()
 		s.vacate(s.restarts > 0)
 		return nil, err
 	}
+	s.reserve.restock()
 	return s, nil
 }
 
@@ -104,7 +106,7 @@ func stillNamed(f *os.File, name string) bool {
 
 // listen replaces a dead registrar's socket. Anyone may connect to the new one:
 // the policy decides who is let in, and can then say why not.
-func listen(network, path string) (*door, error) {
+func (s *site) listen(network, path string) (*door, error) {
 	if info, err := os.Lstat(path); err == nil && info.Mode().Type() != fs.ModeSocket {
 		return nil, fmt.Errorf("%s exists and is not a socket; move it, or choose another path", path)
 	}
@@ -117,7 +119,7 @@ func listen(network, path string) (*door, error) {
 		_ = l.Close()
 		return nil, err
 	}
-	return newDoor(l), nil
+	return &door{l, &s.reserve}, nil
 }
 
 func (s *site) stopListening() {
@@ -126,6 +128,7 @@ func (s *site) stopListening() {
 			_ = l.Close()
 		}
 	}
+	s.reserve.close()
 }
 
 // vacate gives up the path. awaited says that clients will look for a successor.

@@ -168,14 +168,23 @@ func (s *Socket) read(call func(fd int) error) error {
 }
 
 // HungUp reports whether the peer will send no more than it has.
-func (s *Socket) HungUp() bool {
-	poll := []unix.PollFd{{Events: unix.POLLRDHUP}}
-	err := control(s.raw, "poll", func(fd int) error {
+func (s *Socket) HungUp() bool { return polls(s.raw, unix.POLLRDHUP|unix.POLLHUP) }
+
+// Called reports whether a connection waits to be accepted. It needs no free descriptor.
+func Called(l *net.UnixListener) bool {
+	raw, err := l.SyscallConn()
+	return err == nil && polls(raw, unix.POLLIN)
+}
+
+// polls reports whether a descriptor has one of the events now.
+func polls(raw syscall.RawConn, events int16) bool {
+	poll := []unix.PollFd{{Events: events}}
+	err := control(raw, "poll", func(fd int) error {
 		poll[0].Fd = int32(fd)
 		_, err := unix.Poll(poll, 0)
 		return err
 	})
-	return err == nil && poll[0].Revents&(unix.POLLRDHUP|unix.POLLHUP) != 0
+	return err == nil && poll[0].Revents&events != 0
 }
 
 // Receive is TryReceive that waits for a packet.

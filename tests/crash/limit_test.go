@@ -3,17 +3,21 @@ package crash
 import (
 	"context"
 	"fmt"
+	"net"
 	"os"
 	"os/exec"
 	"path/filepath"
 	"runtime"
 	"slices"
 	"strings"
+	"sync"
 	"testing"
+	"time"
 
 	"golang.org/x/sys/unix"
 
 	"github.com/mailboxd/mailboxd/internal/testkit"
+	"github.com/mailboxd/mailboxd/internal/wire"
 )
 
 // step is an order for a party.
@@ -70,38 +74,96 @@ func (r *rig) leaveFiles(pid, spare int) (lift func()) {
 	return func() { testkit.OK(r, unix.Prlimit(pid, unix.RLIMIT_NOFILE, &old, nil)) }
 }
 
+// awaitEmptyDaemon waits until the daemon has no socket but the two that it listens
+// on. A connection that closed after leaveFiles would leave it one more to spare.
+func (r *rig) awaitEmptyDaemon() {
+	testkit.Eventually(r, "mailboxd has closed every connection", func() bool {
+		return len(slices.DeleteFunc(testkit.Descriptors(r.daemon.PID()), func(d string) bool { return !strings.HasPrefix(d, "socket:") })) == 2
+	})
+}
+
 // Each descriptor that a process needs is, in one round, the first that it cannot have.
 func TestRunningOutOfDescriptors(t *testing.T) {
 	t.Parallel()
 	for _, k := range kinds {
 		for _, starved := range []string{k.from, k.to, "mailboxd"} {
 			t.Run(k.name+"/"+starved, func(t *testing.T) {
-				r := newRig(t)
-				from, to := r.puppet("connect", "close"), r.puppet("connect", "close")
-				pid := map[string]int{k.from: from.PID(), k.to: to.PID(), "mailboxd": r.daemon.PID()}[starved]
-				for spare, worked := 0, false; !worked && !t.Failed(); spare++ {
+				t.Parallel()
+				for spare := 0; !k.worksWithSpareFiles(t, starved, spare) && !t.Failed(); spare++ {
 					if spare > 100 {
 						t.Fatal("it never works")
 					}
-					lift := r.leaveFiles(pid, spare)
-					steps := k.script(from, to, fmt.Sprint("n", spare), 64, 2)
-					if worked = r.worksOrSaysWhy(fmt.Sprintf("with %d to spare", spare), steps, "ulimit -n"); worked && spare == 0 {
-						t.Fatal("the limit has no effect")
-					}
-					lift()
-					from.do("close")
-					to.do("close")
-				}
-				for _, p := range []*party{from, to} {
-					testkit.Eventually(t, "the failures have left nothing open", func() bool {
-						return testkit.Segments(p.PID()) == 0 && !slices.ContainsFunc(testkit.Descriptors(p.PID()), func(d string) bool {
-							return strings.HasPrefix(d, "/memfd:") || strings.HasPrefix(d, "socket:")
-						})
-					})
 				}
 			})
 		}
 	}
+}
+
+// worksWithSpareFiles runs one round. It has processes of its own, since those of
+// an earlier round would have descriptors open above the limit, the daemon's
+// reserve among them, and closing one of those makes no room.
+func (k kind) worksWithSpareFiles(t *testing.T, starved string, spare int) bool {
+	r := anotherRig(t)
+	from, to := r.puppet("connect", "close"), r.puppet("connect", "close")
+	r.awaitEmptyDaemon()
+	lift := r.leaveFiles(map[string]int{k.from: from.PID(), k.to: to.PID(), "mailboxd": r.daemon.PID()}[starved], spare)
+	worked := r.worksOrSaysWhy(fmt.Sprintf("with %d to spare", spare), k.script(from, to, "starved", 64, 2), "ulimit -n")
+	if worked && spare == 0 {
+		t.Fatal("the limit has no effect")
+	}
+	lift()
+	from.do("close")
+	to.do("close")
+	if !r.worksOrSaysWhy("with the limit lifted", k.script(from, to, "fed", 64, 2)) {
+		return false
+	}
+	for _, p := range []*party{from, to} {
+		p.do("close")
+		testkit.Eventually(t, "the failures have left nothing open", func() bool {
+			return testkit.Segments(p.PID()) == 0 && !slices.ContainsFunc(testkit.Descriptors(p.PID()), func(d string) bool {
+				return strings.HasPrefix(d, "/memfd:") || strings.HasPrefix(d, "socket:")
+			})
+		})
+	}
+	return worked
+}
+
+// A caller who is let in on a descriptor of the reserve keeps it, and once all are
+// gone the rest wait in silence. Callers come to both sockets at once.
+func TestDaemonAtItsLimitKeepsItsReserve(t *testing.T) {
+	r := newRig(t)
+	p := r.local("connect", "close") // so the daemon has accepted all who came before
+	r.awaitEmptyDaemon()
+	lift := r.leaveFiles(r.daemon.PID(), 0)
+	const callers = 100
+	var atDesk sync.WaitGroup
+	defer atDesk.Wait()
+	atDesk.Go(func() {
+		for i := range callers {
+			if answer, err := firstPacket(wire.DeskPath(r.socket)); !strings.Contains(answer, "ulimit -n") {
+				t.Errorf("caller %d at the desk got %q, %v", i, answer, err)
+				return
+			}
+		}
+	})
+	for range callers {
+		p.fails("connect", "ErrResources", "ulimit -n")
+	}
+	atDesk.Wait()
+	lift()
+	p.do("open writer m")
+}
+
+func firstPacket(socket string) (string, error) {
+	conn, err := new(net.Dialer).Dial("unixpacket", socket)
+	if err != nil {
+		return "", err
+	}
+	defer func() { _ = conn.Close() }()
+	_ = conn.SetDeadline(time.Now().Add(testkit.Patience))
+	packet := make([]byte, 256)
+	n, err := conn.Read(packet)
+	return string(packet[:n]), err
 }
 
 func TestReaderGoesOnOnceItHasDescriptorsAgain(t *testing.T) {

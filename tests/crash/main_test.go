@@ -42,6 +42,11 @@ type rig struct {
 
 func newRig(t *testing.T) *rig {
 	t.Parallel()
+	return anotherRig(t)
+}
+
+// anotherRig is newRig for a test that is parallel already.
+func anotherRig(t *testing.T) *rig {
 	d := testkit.StartDaemon(t, testkit.OpenPolicy)
 	r := rigAt(t, d.Socket)
 	r.daemon = d
