@@ -2,6 +2,7 @@ package client
 
 import (
 	"context"
+	"runtime"
 	"sync/atomic"
 	"time"
 
@@ -64,6 +65,7 @@ type waiter struct {
 	alone   [1]*waiter
 	group   []*waiter
 	turn    int
+	yielded int64 // when it last passed through Go's scheduler
 }
 
 func (w *waiter) init(h *handle, s source) {
@@ -126,6 +128,7 @@ func (w *waiter) waitFor(ctx context.Context, group []*waiter) (int, error) {
 		shm.Pause()
 	}
 	w.hook(ctx)
+	w.yieldIfDue()
 	for _, member := range group {
 		member.listening.Store(w.bell)
 	}
@@ -135,6 +138,20 @@ func (w *waiter) waitFor(ctx context.Context, group []*waiter) (int, error) {
 		member.listening.Store(nil)
 	}
 	return i, err
+}
+
+// yieldGap is just under the 10 ms after which Go preempts a goroutine. It is no
+// shorter because a locked thread needs another thread's help with each yield.
+const yieldGap = 8 * time.Millisecond
+
+// yieldIfDue passes through Go's scheduler while there is nothing to do. A sleep in
+// the kernel does not, so the runtime would take a waiting loop for a hog: it would
+// preempt it just as it wakes, and then poll on a thread of its own every 20 µs.
+func (w *waiter) yieldIfDue() {
+	if now := shm.Now(); now-w.yielded > int64(yieldGap) {
+		w.yielded = now
+		runtime.Gosched()
+	}
 }
 
 func (w *waiter) sleepOn(ctx context.Context, group []*waiter) (int, error) {
