@@ -21,9 +21,7 @@ LOOP void unpin(int id) {
 	if (--pins[id] == 0) spare[spares++] = id;
 }
 
-LOOP void publish(uint64_t v) {
-	int id = spare[--spares];
-	put(out->buffers[id].bytes, v);
+LOOP void deliver(int id) {
 	for (int r = 0; r < readers; r++) {
 		if (__atomic_exchange_n(&out->readers[r].word, id + 1, __ATOMIC_SEQ_CST) == EMPTY) {
 			pins[latest]++;
@@ -34,6 +32,21 @@ LOOP void publish(uint64_t v) {
 	pins[id]++;
 	unpin(latest);
 	latest = id;
+}
+
+LOOP void publish(uint64_t v) {
+	int id = spare[--spares];
+	put(out->buffers[id].bytes, v);
+	deliver(id);
+}
+
+// The least that a timestamp costs: it lies in the payload's line, and nobody reads it.
+LOOP void publish_stamped(uint64_t v) {
+	int id = spare[--spares];
+	put(out->buffers[id].bytes, v);
+	int64_t stamp = now();
+	memcpy(out->buffers[id].bytes + sizeof v, &stamp, sizeof stamp);
+	deliver(id);
 }
 
 LOOP int fresh(int r) { return __atomic_load_n(&in->readers[r].word, __ATOMIC_ACQUIRE) != EMPTY; }
@@ -59,6 +72,8 @@ int main(int argc, char **argv) {
 	uint64_t v = 0;
 	if (playing("ping")) {
 		converse(publish, receive);
+	} else if (playing("stamp")) {
+		converse(publish_stamped, receive);
 	} else if (playing("poll")) {
 		greet(publish, receive);
 		TIME(check(!fresh(0), "the poll was not empty"));

@@ -24,6 +24,7 @@ func Scenarios() []Scenario {
 			{Name: "mailboxd 64 B", Peer: Ours, Run: small, Against: "bare C"},
 			{Name: "mailboxd 4 MiB", Peer: Ours, Run: large, Against: "mailboxd 64 B"},
 			{Name: "bare C", Peer: Bare, Run: small},
+			{Name: "bare C with a timestamp", Peer: Bare, Run: rally("stamp", Args{}, 2), Against: "bare C"},
 			{Name: "iceoryx 64 B", Peer: Iceoryx, Run: small, Against: "mailboxd 64 B"},
 			{Name: "iceoryx 4 MiB", Peer: Iceoryx, Run: large, Against: "mailboxd 4 MiB"},
 		},
@@ -73,15 +74,18 @@ func Scenarios() []Scenario {
 			{Name: "mailboxd direct", Peer: Ours, Run: conversation(0), Against: "bare C"},
 			{Name: "mailboxd after 100 links", Peer: Ours, Run: conversation(100), Against: "mailboxd direct"},
 			{Name: "bare C", Peer: Bare, Run: pingPong(Args{}, 1)},
+			{Name: "bare C with a timestamp", Peer: Bare, Run: rally("stamp", Args{}, 1), Against: "bare C"},
 			{Name: "iceoryx", Peer: Iceoryx, Run: pingPong(Args{}, 1), Against: "mailboxd direct"},
 		},
 	}}
 }
 
-func pingPong(a Args, per int) func(*Trial) Figures {
+func pingPong(a Args, per int) func(*Trial) Figures { return rally("ping", a, per) }
+
+func rally(role string, a Args, per int) func(*Trial) Figures {
 	return func(t *Trial) Figures {
-		lead := t.Start("ping", a)
-		t.Start("ping", a)
+		lead := t.Start(role, a)
+		t.Start(role, a)
 		t.Go()
 		return t.Times(lead, per)
 	}
