@@ -93,7 +93,7 @@ func TestMetricsAreOffByDefault(t *testing.T) {
 	t.Parallel()
 	d := testkit.StartDaemon(t, "")
 	testkit.Eventually(t, "only its two Unix sockets are open", func() bool {
-		return len(slices.DeleteFunc(testkit.Descriptors(d.PID()), func(s string) bool { return !strings.HasPrefix(s, "socket:") })) == 2
+		return testkit.Held(d.PID(), "socket:") == 2
 	})
 }
 

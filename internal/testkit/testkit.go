@@ -137,6 +137,11 @@ func Descriptors(pid int) (targets []string) {
 	return targets
 }
 
+// Held counts a process's descriptors whose target starts with prefix.
+func Held(pid int, prefix string) int {
+	return len(slices.DeleteFunc(Descriptors(pid), func(d string) bool { return !strings.HasPrefix(d, prefix) }))
+}
+
 // Segments counts a process's mappings of mailboxd's segments.
 func Segments(pid int) int {
 	maps, _ := os.ReadFile(fmt.Sprintf("/proc/%d/maps", pid))

@@ -78,7 +78,7 @@ func (r *rig) leaveFiles(pid, spare int) (lift func()) {
 // on. A connection that closed after leaveFiles would leave it one more to spare.
 func (r *rig) awaitEmptyDaemon() {
 	testkit.Eventually(r, "mailboxd has closed every connection", func() bool {
-		return len(slices.DeleteFunc(testkit.Descriptors(r.daemon.PID()), func(d string) bool { return !strings.HasPrefix(d, "socket:") })) == 2
+		return testkit.Held(r.daemon.PID(), "socket:") == 2
 	})
 }
 
@@ -128,8 +128,8 @@ func (k kind) worksWithSpareFiles(t *testing.T, starved string, spare int) bool 
 	return worked
 }
 
-// A caller who is let in on a descriptor of the reserve keeps it, and once all are
-// gone the rest wait in silence. Callers come to both sockets at once.
+// Every caller must be refused, at both sockets at once. One who was let in would
+// keep a descriptor of the reserve, and with all gone the rest would wait in silence.
 func TestDaemonAtItsLimitKeepsItsReserve(t *testing.T) {
 	r := newRig(t)
 	p := r.local("connect", "close") // so the daemon has accepted all who came before

@@ -178,13 +178,13 @@ func TestHostileClient(t *testing.T) {
 		w.startSensor("imu")
 		r, daemon := w.reader("imu"), w.daemon.PID()
 		w.inspect("imu")
-		segments, sockets := held(daemon, "/memfd:"), held(daemon, "socket:")
+		segments, sockets := testkit.Held(daemon, "/memfd:"), testkit.Held(daemon, "socket:")
 
 		hostile := w.hostile(hostileClient, trick)
 		hostile.Expect(atWork)
 		const refusedButOpen = 64
 		testkit.Eventually(w, "its connections are within the quota", func() bool {
-			return held(daemon, "socket:") <= sockets+2*connectionQuota+refusedButOpen
+			return testkit.Held(daemon, "socket:") <= sockets+2*connectionQuota+refusedButOpen
 		})
 		w.follow(r, 10)
 		c := w.connect()
@@ -195,7 +195,7 @@ func TestHostileClient(t *testing.T) {
 		w.ok(c.Close())
 		hostile.Kill()
 		testkit.Eventually(w, "the daemon lets go of all that it had", func() bool {
-			return held(daemon, "/memfd:") <= segments && held(daemon, "socket:") <= sockets
+			return testkit.Held(daemon, "/memfd:") <= segments && testkit.Held(daemon, "socket:") <= sockets
 		})
 	})
 }

@@ -87,14 +87,14 @@ func TestUnreadEnclosuresCountAgainstAQuota(t *testing.T) {
 	underBothUIDs(t, tightPolicy+"[[mailbox]]\nname = \"imu\"\nreaders = 32\n", func(w *world) {
 		w.startSensor("imu")
 		w.inspect("imu")
-		r, sockets := w.reader("imu"), held(w.daemon.PID(), "socket:")
+		r, sockets := w.reader("imu"), testkit.Held(w.daemon.PID(), "socket:")
 
 		hostile := w.hostile(enclosureHoarder)
 		hostile.Expect(fmt.Sprint(connectionQuota * 3 / 4)) // one process's share
 		w.follow(r, 3)
 		w.follow(w.reader("imu"), 3)
 		hostile.Kill()
-		testkit.Eventually(w, "the daemon lets go of the connections", func() bool { return held(w.daemon.PID(), "socket:") <= sockets })
+		testkit.Eventually(w, "the daemon lets go of the connections", func() bool { return testkit.Held(w.daemon.PID(), "socket:") <= sockets })
 	})
 }
 
@@ -121,7 +121,7 @@ func TestConnectionSentThroughItselfIsLetGo(t *testing.T) {
 	underBothUIDs(t, testkit.OpenPolicy, func(w *world) {
 		w.startSensor("imu")
 		w.inspect("imu")
-		sockets := held(w.daemon.PID(), "socket:")
+		sockets := testkit.Held(w.daemon.PID(), "socket:")
 
 		hostile := w.hostile(knotter)
 		hostile.Expect(atWork)
@@ -129,6 +129,6 @@ func TestConnectionSentThroughItselfIsLetGo(t *testing.T) {
 		hostile.Say("go")
 		hostile.Finish()
 		w.daemon.Continue()
-		testkit.Eventually(w, "the daemon lets go of both", func() bool { return held(w.daemon.PID(), "socket:") <= sockets })
+		testkit.Eventually(w, "the daemon lets go of both", func() bool { return testkit.Held(w.daemon.PID(), "socket:") <= sockets })
 	})
 }

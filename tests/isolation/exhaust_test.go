@@ -36,9 +36,9 @@ var selfCaller = define(func(p *peer) {
 
 func TestUnansweredCallsCountAgainstAQuota(t *testing.T) {
 	underBothUIDs(t, tightPolicy, func(w *world) {
-		before := held(w.daemon.PID(), "socket:")
+		before := testkit.Held(w.daemon.PID(), "socket:")
 		w.hostile(selfCaller).Expect(atWork)
-		if n := held(w.daemon.PID(), "socket:") - before; n > 2*slotQuota {
+		if n := testkit.Held(w.daemon.PID(), "socket:") - before; n > 2*slotQuota {
 			w.Fatalf("a user with %d slots holds %d of the daemon's sockets", slotQuota, n)
 		}
 	})

@@ -9,7 +9,6 @@ import (
 	"maps"
 	"os"
 	"slices"
-	"strings"
 	"testing"
 	"time"
 
@@ -153,12 +152,7 @@ func (w *world) oneOf(err error, wanted ...error) {
 	}
 }
 
-// held counts a process's descriptors whose target starts with prefix.
-func held(pid int, prefix string) int {
-	return len(slices.DeleteFunc(testkit.Descriptors(pid), func(d string) bool { return !strings.HasPrefix(d, prefix) }))
-}
-
-func ownSegments() int { return held(os.Getpid(), "/memfd:") }
+func ownSegments() int { return testkit.Held(os.Getpid(), "/memfd:") }
 
 func must[T any](v T, err error) T {
 	check(err)
